@@ -1,0 +1,63 @@
+"""Declares the compiled kernels; everything else is in pyproject.toml.
+
+SPDPD_OPENMP=0 builds without OpenMP. SPDPD_CHECKED=1 turns on Cython's bounds checks.
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+CHECKED = os.environ.get("SPDPD_CHECKED") == "1"
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": CHECKED,
+    "initializedcheck": CHECKED,
+    "wraparound": False,
+    "cdivision": True,
+}
+
+
+class BuildKernels(build_ext):
+    """Adds optimisation flags, and OpenMP where the compiler has it."""
+
+    def openmp_works(self, compile_flags, link_flags):
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
+            try:
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=compile_flags)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=link_flags)
+            except (CompileError, LinkError):
+                return False
+        return True
+
+    def build_extensions(self):
+        msvc = self.compiler.compiler_type == "msvc"
+        flags = ["/O2"] if msvc else ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
+        openmp = (["/openmp"], []) if msvc else (["-fopenmp"], ["-fopenmp"])
+        if os.environ.get("SPDPD_OPENMP") == "0" or not self.openmp_works(*openmp):
+            openmp = ([], [])
+        for extension in self.extensions:
+            extension.extra_compile_args += flags + openmp[0]
+            extension.extra_link_args += openmp[1]
+        super().build_extensions()
+
+
+extensions = [
+    Extension(f"spdpd._kernels.{source.stem}", [source.as_posix()], include_dirs=["src_cython"])
+    for source in sorted(Path("src_cython").glob("*.pyx"))
+]
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/cython",
+        include_path=["src_cython"],
+        compiler_directives=DIRECTIVES,
+    ),
+    cmdclass={"build_ext": BuildKernels},
+)

@@ -1,0 +1,1 @@
+"""Covariances, empirical likelihood, impacts and tests."""

@@ -1,0 +1,1 @@
+"""Likelihoods, moment conditions and their search."""

@@ -1,0 +1,1 @@
+"""Sparse linear algebra: factors, traces and cross products."""
