@@ -1,0 +1,101 @@
+"""Unit ids: coding them, sorting them and matching two spellings of them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spdpd._kernels.index import code_integers
+from spdpd._types import Array
+
+_WHOLE = re.compile(r"([+-]?)0*([0-9]+)(?:\.0*)?")
+
+
+def show(label: Any) -> str:
+    """Spell one label for a message, with quotes that tell text from numbers."""
+    if isinstance(label, str):
+        return repr(str(label) if len(label) <= 60 else label[:57] + "...")
+    return str(label).removesuffix(" 00:00:00")
+
+
+def examples(labels: Iterable[Any], most: int = 5) -> str:
+    """Spell the first few labels for a message."""
+    first = [show(label) for label in islice(labels, most + 1)]
+    return ", ".join(first[:most] + ["..."] * (len(first) > most))
+
+
+def count(number: int, noun: str) -> str:
+    """Spell "1 unit" or "2 units"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def plain_index(labels: Any) -> pd.Index:
+    """Copy labels into a flat, unnamed index, neither categorical nor nullable."""
+    if isinstance(labels, pd.MultiIndex):
+        labels = labels.to_flat_index()
+    if not hasattr(labels, "__array__"):
+        labels = list(labels)
+    elif not isinstance(labels, pd.Index | pd.Series | pd.api.extensions.ExtensionArray):
+        labels = np.asarray(labels)
+    index = pd.Index(labels, copy=True, tupleize_cols=False).rename(None)
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(np.asarray(index), tupleize_cols=False)
+    if not isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf" and not index.hasnans:
+        index = pd.Index(index.to_numpy(index.dtype.numpy_dtype))  # type: ignore[attr-defined]
+    return index.infer_objects() if index.dtype == object else index
+
+
+def factorize(values: pd.Series | pd.Index) -> tuple[Array, pd.Index]:
+    """Return int32 codes, -1 where a value is missing, and the distinct labels."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        codes, distinct = code_integers(values.to_numpy(np.int64))
+        return codes, pd.Index(distinct, copy=False)
+    codes, labels = values.factorize()
+    return codes.astype(np.int32), plain_index(labels)
+
+
+def sorting_order(labels: pd.Index) -> Array:
+    """Return the positions that sort distinct labels; those of mixed types sort as text."""
+    try:
+        return np.asarray(labels.argsort())
+    except TypeError:
+        return np.argsort([repr(label) for label in labels], kind="stable")
+
+
+def inverse(order: Array) -> Array:
+    """Invert a permutation."""
+    result = np.empty(len(order), np.int32)
+    result[order] = np.arange(len(order), dtype=np.int32)
+    return result
+
+
+def loose_key(label: Any) -> str:
+    """Spell a label without what files lose or add: case, spaces, leading zeros and ".0"."""
+    # GeoDa's formats cannot hold spaces, and libpysal writes underscores for them.
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).replace("_", " ").split()).casefold()
+    whole = _WHOLE.fullmatch(text)
+    return whole[1].strip("+") + whole[2] if whole else text
+
+
+def find(wanted: pd.Index, ids: pd.Index) -> tuple[Array, Array]:
+    """Find labels among distinct ids: as they are or, failing that, by their loose key.
+
+    Returns
+    -------
+    positions : ndarray
+        The position of each label in ``ids``; -1 if no id fits, -2 if several do.
+    loose : ndarray
+        The labels that were found only by their loose key, as positions in ``wanted``.
+    """
+    positions = np.array(ids.get_indexer(wanted))
+    lost = np.flatnonzero(positions < 0)
+    if len(lost):
+        by_key: dict[str, int] = {}
+        for position, key in enumerate(map(loose_key, ids.tolist())):
+            by_key[key] = -2 if key in by_key else position
+        positions[lost] = [by_key.get(loose_key(label), -1) for label in wanted[lost].tolist()]
+    return positions, lost[positions[lost] >= 0]

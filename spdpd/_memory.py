@@ -1,0 +1,59 @@
+"""Refusal of jobs that cannot fit in memory."""
+
+import ctypes
+import math
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from spdpd._errors import DataError
+
+_GIB = 2**30
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Asking the system costs as much as a small fit, and any machine has this much.
+_ALWAYS_FITS = 2**24
+
+
+def _machine_limit() -> float:
+    if sys.platform == "win32":
+        kibibytes = ctypes.c_ulonglong(0)
+        known = ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes))
+        return kibibytes.value * 1024 if known else math.inf
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for name in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(name).read_text()))
+    return min((limit for limit in limits if limit > 0), default=math.inf)
+
+
+def require(nbytes: float, what: str, error: type[ValueError] = DataError) -> None:
+    """Raise if ``what`` needs more memory than this process can ever have.
+
+    The limit is the least of the physical memory, the container's limit and the address-space
+    limit. ``SPDPD_MEMORY_GB`` replaces it.
+
+    Parameters
+    ----------
+    nbytes : float
+        The memory needed.
+    what : str
+        The job, as the subject of a sentence: "a dense 50,000 x 50,000 matrix".
+    error : type
+        The exception to raise.
+    """
+    chosen = os.environ.get("SPDPD_MEMORY_GB")
+    if not chosen and nbytes <= _ALWAYS_FITS:
+        return
+    try:
+        limit = float(chosen) * _GIB if chosen else _machine_limit()
+    except ValueError:
+        raise error(f"SPDPD_MEMORY_GB must be a number of gigabytes, not {chosen!r}.") from None
+    if nbytes > limit:
+        raise error(
+            f"Not enough memory: {what} needs about {nbytes / _GIB:,.2f} GB, and the limit here is "
+            f"{limit / _GIB:,.2f} GB. Make the job smaller, or set SPDPD_MEMORY_GB to change the limit."
+        )

@@ -1,0 +1,118 @@
+"""Coding of integer labels, and the scatter of long columns into (unit, period) arrays."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.math cimport isfinite
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define spdpd_fetch(address) __builtin_prefetch(address)
+    #else
+    #define spdpd_fetch(address) ((void) 0)
+    #endif
+    """
+    void fetch "spdpd_fetch"(const void* address) noexcept nogil
+
+cdef enum:
+    AHEAD = 24  # rows between a prefetch and its use
+    PARALLEL_ROWS = 100000  # below this, starting threads costs more than it saves
+
+
+cdef inline Py_ssize_t slot_of(int64_t value, int bits) noexcept nogil:
+    cdef uint64_t mixed = <uint64_t>value * 0x9E3779B97F4A7C15ULL
+    return <Py_ssize_t>(((mixed ^ (mixed >> 32)) * 0x9E3779B97F4A7C15ULL) >> (64 - bits))
+
+
+cdef inline Py_ssize_t probe(const int64_t[:, ::1] table, int64_t value, int bits) noexcept nogil:
+    """The slot that holds `value`, or the free one where it belongs. A slot is (label, code + 1)."""
+    cdef Py_ssize_t slot = slot_of(value, bits)
+    while table[slot, 1] != 0 and table[slot, 0] != value:
+        slot = (slot + 1) & (table.shape[0] - 1)
+    return slot
+
+
+def code_integers(const int64_t[:] values):
+    """Return int32 codes in order of first appearance, and the distinct values."""
+    cdef Py_ssize_t rows = values.shape[0], row = 0, count = 0, slot, old
+    if rows >= 2147483647:
+        raise ValueError("Too many rows for 32-bit codes.")
+    cdef int bits = 8
+    result = np.empty(rows, np.int32)
+    cdef int32_t[::1] codes = result
+    cdef int64_t[:, ::1] table = np.zeros((1 << bits, 2), np.int64), smaller
+    while True:
+        with nogil:
+            while row < rows and 2 * count < table.shape[0]:
+                if row + AHEAD < rows:
+                    fetch(&table[slot_of(values[row + AHEAD], bits), 0])
+                slot = probe(table, values[row], bits)
+                if table[slot, 1] == 0:
+                    count += 1
+                    table[slot, 0] = values[row]
+                    table[slot, 1] = count
+                codes[row] = <int32_t>(table[slot, 1] - 1)
+                row += 1
+        if row == rows:
+            break
+        smaller = table
+        bits += 2 if bits < 20 else 1
+        table = np.zeros(((<Py_ssize_t>1) << bits, 2), np.int64)
+        with nogil:
+            for old in range(smaller.shape[0]):
+                if smaller[old, 1] != 0:
+                    slot = probe(table, smaller[old, 0], bits)
+                    table[slot, 0] = smaller[old, 0]
+                    table[slot, 1] = smaller[old, 1]
+    distinct = np.empty(count, np.int64)
+    cdef int64_t[::1] labels = distinct
+    with nogil:
+        for slot in range(table.shape[0]):
+            if table[slot, 1] != 0:
+                labels[table[slot, 1] - 1] = table[slot, 0]
+    return result, distinct
+
+
+def fill_cells(
+    const int32_t[::1] unit_codes,
+    const int32_t[::1] period_codes,
+    const int32_t[::1] unit_position,
+    int32_t[::1] cells,
+    int32_t periods,
+):
+    """Write each row's cell, position * periods + period. Return whether every cell is hit once."""
+    cdef Py_ssize_t rows = cells.shape[0], units = unit_position.shape[0], row
+    cdef int64_t cell
+    if unit_codes.shape[0] != rows or period_codes.shape[0] != rows or units * periods != rows:
+        return False
+    cdef uint8_t[::1] seen = np.zeros(rows // 8 + 1, np.uint8)
+    cdef bint once = True
+    with nogil:
+        for row in range(rows):
+            if not 0 <= unit_codes[row] < units:
+                once = False
+                break
+            cell = <int64_t>unit_position[unit_codes[row]] * periods + period_codes[row]
+            if not 0 <= cell < rows or seen[cell >> 3] & (1 << (cell & 7)):
+                once = False
+                break
+            seen[cell >> 3] |= 1 << (cell & 7)
+            cells[row] = <int32_t>cell
+    return once
+
+
+def scatter(const double[:] values, const int32_t[::1] cells, double[::1] out, int threads):
+    """Set out[cells] = values, where `cells` is a permutation. Return how many are not finite."""
+    cdef Py_ssize_t rows = cells.shape[0], row, faults = 0
+    if values.shape[0] != rows or out.shape[0] != rows:
+        raise ValueError("The values, the cells and the output must have one length.")
+    if rows < PARALLEL_ROWS:
+        threads = 1
+    for row in prange(rows, nogil=True, num_threads=threads, schedule="static"):
+        if row + AHEAD < rows:
+            fetch(&out[cells[row + AHEAD]])
+        out[cells[row]] = values[row]
+        faults += not isfinite(values[row])
+    return faults
