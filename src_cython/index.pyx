@@ -34,14 +34,29 @@ cdef inline Py_ssize_t probe(const int64_t[:, ::1] table, int64_t value, int bit
     return slot
 
 
-def code_integers(const int64_t[:] values):
-    """Return int32 codes in order of first appearance, and the distinct values."""
+cdef code_by_offset(const int64_t[:] values, int32_t[::1] codes, int64_t least, Py_ssize_t span):
+    """Code values that lie close together through a table with a slot for each, which stays in cache."""
+    cdef Py_ssize_t rows = values.shape[0], row, slot
+    cdef int32_t count = 0
+    cdef int32_t[::1] table = np.zeros(span, np.int32)
+    distinct = np.empty(min(span, rows), np.int64)
+    cdef int64_t[::1] labels = distinct
+    with nogil:
+        for row in range(rows):
+            if row + AHEAD < rows:
+                fetch(&table[values[row + AHEAD] - least])
+            slot = values[row] - least
+            if table[slot] == 0:
+                labels[count] = values[row]
+                count += 1
+                table[slot] = count
+            codes[row] = table[slot] - 1
+    return distinct[:count].copy()
+
+
+cdef code_by_hash(const int64_t[:] values, int32_t[::1] codes):
     cdef Py_ssize_t rows = values.shape[0], row = 0, count = 0, slot, old
-    if rows >= 2147483647:
-        raise ValueError("Too many rows for 32-bit codes.")
     cdef int bits = 8
-    result = np.empty(rows, np.int32)
-    cdef int32_t[::1] codes = result
     cdef int64_t[:, ::1] table = np.zeros((1 << bits, 2), np.int64), smaller
     while True:
         with nogil:
@@ -72,7 +87,23 @@ def code_integers(const int64_t[:] values):
         for slot in range(table.shape[0]):
             if table[slot, 1] != 0:
                 labels[table[slot, 1] - 1] = table[slot, 0]
-    return result, distinct
+    return distinct
+
+
+def code_integers(const int64_t[:] values):
+    """Return int32 codes in order of first appearance, and the distinct values."""
+    cdef Py_ssize_t rows = values.shape[0], row
+    if rows >= 2147483647:
+        raise ValueError("Too many rows for 32-bit codes.")
+    cdef int64_t least = values[0] if rows else 0, greatest = least
+    with nogil:
+        for row in range(rows):
+            least = min(least, values[row])
+            greatest = max(greatest, values[row])
+    codes = np.empty(rows, np.int32)
+    if <uint64_t>greatest - <uint64_t>least < <uint64_t>rows:
+        return codes, code_by_offset(values, codes, least, greatest - least + 1)
+    return codes, code_by_hash(values, codes)
 
 
 def fill_cells(
@@ -81,26 +112,29 @@ def fill_cells(
     const int32_t[::1] unit_position,
     int32_t[::1] cells,
     int32_t periods,
+    int threads,
 ):
-    """Write each row's cell, position * periods + period. Return whether every cell is hit once."""
-    cdef Py_ssize_t rows = cells.shape[0], units = unit_position.shape[0], row
-    cdef int64_t cell
-    if unit_codes.shape[0] != rows or period_codes.shape[0] != rows or units * periods != rows:
+    """Write each row's cell, position * periods + period. Return whether every cell is hit once.
+
+    `unit_position` must be a permutation that the unit codes index, and period codes below `periods`.
+    """
+    cdef Py_ssize_t rows = cells.shape[0], row
+    if not rows == unit_codes.shape[0] == period_codes.shape[0] == unit_position.shape[0] * periods:
         return False
+    if rows < PARALLEL_ROWS:
+        threads = 1
+    for row in prange(rows, nogil=True, num_threads=threads, schedule="static"):
+        if row + AHEAD < rows:
+            fetch(&unit_position[unit_codes[row + AHEAD]])
+        cells[row] = unit_position[unit_codes[row]] * periods + period_codes[row]
     cdef uint8_t[::1] seen = np.zeros(rows // 8 + 1, np.uint8)
-    cdef bint once = True
+    cdef uint8_t bit, twice = 0
     with nogil:
         for row in range(rows):
-            if not 0 <= unit_codes[row] < units:
-                once = False
-                break
-            cell = <int64_t>unit_position[unit_codes[row]] * periods + period_codes[row]
-            if not 0 <= cell < rows or seen[cell >> 3] & (1 << (cell & 7)):
-                once = False
-                break
-            seen[cell >> 3] |= 1 << (cell & 7)
-            cells[row] = <int32_t>cell
-    return once
+            bit = 1 << (cells[row] & 7)
+            twice |= seen[cells[row] >> 3] & bit
+            seen[cells[row] >> 3] |= bit
+    return twice == 0
 
 
 def scatter(const double[:] values, const int32_t[::1] cells, double[::1] out, int threads):

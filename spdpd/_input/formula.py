@@ -1,26 +1,16 @@
-"""Formulas: parsed by formulaic, and evaluated by it unless they are plain arithmetic on columns."""
-
-from __future__ import annotations
+"""Formulas, parsed by formulaic into terms and the columns that each reads."""
 
 import ast
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from spdpd._errors import DataError
-from spdpd._input import frames
-from spdpd._input.labels import show
-from spdpd._memory import require
-from spdpd._types import Array
+from spdpd._input.labels import first_line
 
 POINTWISE = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "arcsinh", "sin", "cos", "tanh")
-_CONTEXT: dict[str, Any] = {name: getattr(np, name) for name in POINTWISE}
 _ARITHMETIC = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Load, ast.Name, ast.Constant, ast.USub, ast.UAdd)
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -88,12 +78,10 @@ def _is_arithmetic(node: ast.AST) -> bool:
 
 def _factor(parsed: Any) -> Factor:
     text, method = parsed.expr, parsed.eval_method.value
-    if method != "python":
-        return (
-            Factor(text, {"x": text}, frozenset(), "x")
-            if method == "lookup"
-            else Factor(text, {}, frozenset(), None)
-        )
+    if method == "lookup":
+        return Factor(text, {"x": text}, frozenset(), "x")
+    if method == "literal":
+        return Factor(text, {}, frozenset(), None)
     tree, quoted = python_tree(text)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     if any(ast.unparse(call.func) == "lag" for call in calls):
@@ -128,10 +116,6 @@ def _side(parsed: Any) -> Side:
     return Side(terms, len(terms) < len(parsed), parsed)
 
 
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0].rstrip(".")
-
-
 @lru_cache(maxsize=256)
 def _parse(text: str) -> tuple[Side, Side]:
     from formulaic import Formula, SimpleFormula
@@ -145,7 +129,7 @@ def _parse(text: str) -> tuple[Side, Side]:
         raise
     except Exception as error:  # the parser passes on whatever Python's own parser raises
         raise DataError(
-            f"Cannot read the formula {text!r}: {_first_line(error)}. "
+            f"Cannot read the formula {text!r}: {first_line(error)}. "
             "Write names with spaces or signs between backticks."
         ) from None
     raise DataError(f"The formula must have the form 'outcome ~ regressors', not {text!r}.")
@@ -171,170 +155,3 @@ def parse_terms(terms: str | Sequence[str]) -> Side:
     if not all(isinstance(term, str) for term in terms):
         raise DataError(f"Terms must be given as text, such as ['x1', 'log(x2)'], not {terms!r}.")
     return _parse("_ ~ " + (" + ".join(terms) or "1"))[1]
-
-
-class Design:
-    """Turns one side of a formula into columns, and remembers levels and centres for new data.
-
-    Parameters
-    ----------
-    side : Side
-    outcome : bool
-        Whether the side must give a single numeric column.
-
-    Attributes
-    ----------
-    terms : dict
-        The column names of each term, known after the first evaluation.
-    """
-
-    def __init__(self, side: Side, outcome: bool = False) -> None:
-        self.side = side
-        self.terms: dict[str, list[str]] = {}
-        self._outcome = outcome
-        self._spec: Any = None
-
-    def inputs(self, frame: pd.DataFrame) -> dict[str, pd.Series | Array]:
-        """Fetch the columns that the side reads: quantities as float64 arrays, the rest as Series."""
-        factors = self.side.factors
-        coded = {name for factor in factors for name in factor.categories}
-        bare = {factor.text for factor in factors if not self._outcome}
-        result: dict[str, pd.Series | Array] = {}
-        for name in self.side.columns:
-            if not frames.has_column(frame, name) and name not in bare and _is_function(name):
-                continue
-            values = frames.column(frame, name, "the formula")
-            categorical = isinstance(values.dtype, pd.CategoricalDtype)
-            if values.dtype.kind == "c":
-                raise DataError(f"The column {name!r} holds complex numbers; it must hold real ones.")
-            if name in coded or values.dtype.kind in "mM" or (categorical and name in bare and _few(values)):
-                if name in bare and values.dtype.kind in "mM" and not self._outcome:
-                    raise DataError(f"The column {name!r} holds dates. Write C({name}) for a dummy for each.")
-                result[name] = values
-            elif frames.is_numeric(values):
-                logical = values.dtype.kind == "b" and not values.hasnans and not self._is_plain()
-                result[name] = values if logical and name not in bare else frames.as_floats(values)
-            else:
-                numbers = frames.numbers_in_text(values, maybe_codes=name in bare)
-                result[name] = values if numbers is None else numbers
-        return result
-
-    def _is_plain(self) -> bool:
-        return self._spec is None and all(factor.code for factor in self.side.factors)
-
-    def is_direct(self, inputs: dict[str, Any]) -> bool:
-        """Tell whether each row is computed on its own, so that a missing input shows in the result."""
-        numeric = all(isinstance(inputs.get(name), np.ndarray) for name in self.side.columns)
-        return numeric and self._is_plain()
-
-    def evaluate(self, inputs: dict[str, Any], rows: int) -> Iterator[tuple[str, Array]]:
-        """Yield the name and the float64 values of each column, in the rows' own order."""
-        if self.is_direct(inputs):
-            self.terms = {term: [term] for term in self.side.terms}
-            for term, factors in self.side.terms.items():
-                yield term, _product(factors, inputs)
-            return
-        for name, values in inputs.items():
-            computed = any(
-                f.code and name in f.columns.values() and f.text != name for f in self.side.factors
-            )
-            fitted_as_number = self._spec is None and bool(self.terms)
-            textual = isinstance(values, pd.Series) and values.dtype.kind == "O"
-            if textual and (computed or fitted_as_number or (self._outcome and name in self.side.terms)):
-                raise DataError(
-                    f"The column {name!r} must hold numbers, but it holds text such as {show(values.iloc[0])}."
-                )
-        matrix = self._materialize(inputs, rows)
-        names = list(self._spec.column_names)
-        if self._outcome and (len(names) != 1 or self._spec.factor_contrasts):
-            raise DataError(f"The outcome {next(iter(self.side.terms))!r} must be one numeric column.")
-        for position in range(self.side.intercept, len(names)):
-            yield names[position], matrix[:, position]
-
-    def _materialize(self, inputs: dict[str, Any], rows: int) -> Array:
-        from formulaic import ModelSpec
-        from formulaic.errors import DataMismatchWarning
-
-        table = pd.DataFrame(
-            {name: _for_formulaic(values) for name, values in inputs.items()}, pd.RangeIndex(rows)
-        )
-        levels = {
-            name: table[name].nunique() for name, values in inputs.items() if isinstance(values, pd.Series)
-        }
-        widths = {
-            term: np.prod(
-                [levels.get(name, 1) for f in factors for name in f.categories or {f.text}], dtype=float
-            )
-            for term, factors in self.side.terms.items()
-        }
-        widest = max(widths, key=widths.__getitem__)
-        require(24.0 * rows * sum(widths.values()), f"the term {widest}, with {widths[widest]:,.0f} columns,")
-        spec = self._spec or ModelSpec(formula=self.side.parsed, na_action="ignore", output="numpy")
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                # Formulaic would give an unknown level the reference level's dummies.
-                warnings.simplefilter("error", DataMismatchWarning)
-                result = spec.get_model_matrix(table, context=_CONTEXT)
-                matrix = np.asarray(result, float)
-        except DataMismatchWarning as error:
-            unknown = re.search(r"\{.*\}", str(error))
-            raise DataError(
-                f"The data has categories that the formula does not know: {unknown[0] if unknown else error}. "
-                "Use only the levels that the model was given."
-            ) from None
-        except MemoryError:
-            raise
-        except Exception as error:  # a formula runs the caller's code
-            raise DataError(f"Cannot evaluate the formula: {_first_line(error)}.") from error
-        self._spec = result.model_spec
-        structure = self._spec.structure[self.side.intercept :]
-        self.terms = {term: list(part.columns) for term, part in zip(self.side.terms, structure, strict=True)}
-        return matrix
-
-
-def _is_function(name: str) -> bool:
-    """Tell whether a name that is not a column means something else, as in ``x.astype(float)``."""
-    return name in ("int", "float", "str", "bool", "Treatment", "Sum", "Helmert", "Diff", "Poly")
-
-
-def _few(values: pd.Series) -> bool:
-    """Tell categories from measurements that were merely stored as a categorical."""
-    numbers = pd.to_numeric(values.cat.categories.astype(str), errors="coerce")
-    return (
-        bool(np.mean(np.nan_to_num(numbers.to_numpy(float), posinf=0, neginf=0) % 1 != 0) < 0.5)
-        or len(numbers) <= 20
-    )
-
-
-def _for_formulaic(values: pd.Series | Array) -> Any:
-    """Give a column one of the few types that every version of formulaic reads correctly."""
-    if isinstance(values, np.ndarray):
-        return values
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories().array
-    if frames.is_numeric(values):
-        kind = values.dtype.kind
-        return (
-            frames.as_floats(values)
-            if kind == "f" or values.hasnans
-            else values.to_numpy(bool if kind == "b" else np.int64)
-        )
-    return (
-        values.array
-        if values.dtype.kind in "mM"
-        else pd.Series(values.to_numpy(object, na_value=None), dtype=object)
-    )
-
-
-def _product(factors: tuple[Factor, ...], inputs: dict[str, Any]) -> Array:
-    parts = []
-    with np.errstate(all="ignore"):
-        for factor in factors:
-            names = {identifier: inputs[name] for identifier, name in factor.columns.items()}
-            try:
-                parts.append(eval(str(factor.code), {"np": np, "I": np.asarray, **_CONTEXT}, names))
-            except (ArithmeticError, TypeError) as error:
-                raise DataError(f"Cannot evaluate {factor.text}: {_first_line(error)}.") from None
-            if parts[-1].dtype != float:
-                raise DataError(f"{factor.text} must give real numbers.")
-        return reduce(np.multiply, parts)

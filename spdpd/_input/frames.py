@@ -95,11 +95,6 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     raise no_such_column(name, frame.columns, role)
 
 
-def is_numeric(values: pd.Series) -> bool:
-    """Tell whether a column's type is a real or Boolean one, nullable or not."""
-    return values.dtype.kind in "fiub"
-
-
 def as_floats(values: pd.Series) -> Array:
     """Return a numeric column as float64, with NaN where it is missing; without a copy if possible."""
     if isinstance(values.dtype, np.dtype):

@@ -14,6 +14,7 @@ from spdpd._input.labels import count, factorize, inverse, show
 from spdpd._input.matrices import MOST_ENTRIES
 from spdpd._input.periods import require_sequence, timeline
 from spdpd._kernels.index import fill_cells
+from spdpd._threads import get_threads
 from spdpd._types import Array
 
 
@@ -65,7 +66,8 @@ class Grid:
         """
         n, n_periods = len(self.units), len(self.periods)
         cells = np.empty(len(self.unit_codes), np.int32)
-        if fill_cells(self.unit_codes, self.period_codes, positions.astype(np.int32), cells, n_periods):
+        positions = positions.astype(np.int32, copy=False)
+        if fill_cells(self.unit_codes, self.period_codes, positions, cells, n_periods, get_threads()):
             return cells
         repeated = pd.Index(self.unit_codes.astype(np.int64) * n_periods + self.period_codes).duplicated()
         if repeated.any():
@@ -83,7 +85,7 @@ class Grid:
         )
         present = np.bincount(self.period_codes, minlength=n_periods)
         if 2 * present.min() < n:
-            rarest = show(self.periods[np.argmin(present)])
+            rarest = show(self.periods[int(np.argmin(present))])
             fault += f" The period {rarest} occurs for only {count(int(present.min()), 'unit')}."
         raise Incomplete(fault, short)
 

@@ -42,7 +42,7 @@ def join(labels: pd.Index, weights: Weights, what: str, notes: list[str]) -> Arr
 
 def _mismatch(labels: pd.Index, rows: Array, ids: pd.Index, used: Array, what: str) -> str:
     if (rows == -2).any():
-        label = labels[np.argmax(rows == -2)]
+        label = labels[int(np.argmax(rows == -2))]
         rivals = [other for other in ids if loose_key(other) == loose_key(label)]
         return (
             f"The unit {show(label)} in the data is ambiguous: {what} have {examples(rivals)}. "
@@ -62,9 +62,9 @@ def _mismatch(labels: pd.Index, rows: Array, ids: pd.Index, used: Array, what: s
         remedy = "To fit the units in the data, cut the weights with weights.subset(ids)."
     elif first is not None and not used.all():
         remedy = (
-            f"The weights number their units {first} to {first + len(ids) - 1}, which looks like row numbers. "
-            "Save them with the data's ids, or relabel them: Weights(weights.matrix, ids=codes), with "
-            "the codes in the order of weights.ids."
+            f"The weights number their units {first} to {first + len(ids) - 1}, which looks like row "
+            "numbers. Save them with the data's ids, or relabel them: Weights(weights.matrix, ids=codes), "
+            "with the codes in the order of weights.ids."
         )
     elif used.all():
         remedy = (
@@ -76,5 +76,5 @@ def _mismatch(labels: pd.Index, rows: Array, ids: pd.Index, used: Array, what: s
 
 
 def _numbered_from(ids: pd.Index, start: int) -> bool:
-    numbers = np.sort(pd.to_numeric(ids.astype(str), errors="coerce").to_numpy(float))
+    numbers = np.sort(pd.to_numeric(ids.astype(str).to_numpy(), errors="coerce"))
     return np.array_equal(numbers, np.arange(start, start + len(ids)))

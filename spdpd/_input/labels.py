@@ -33,6 +33,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def first_line(error: Exception) -> str:
+    """Shorten another library's error to a clause for one of ours."""
+    return str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+
+
 def plain_index(labels: Any) -> pd.Index:
     """Copy labels into a flat, unnamed index, neither categorical nor nullable."""
     if isinstance(labels, pd.MultiIndex):

@@ -135,8 +135,8 @@ def _from_frame(frame: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index | None]
     if rows.equals(default) or columns.equals(default):
         return matrix, columns if rows.equals(default) else rows
     raise WeightsError(
-        f"The rows and columns of the weights must carry the same ids, but the rows have "
-        f"{examples(rows[positions < 0] if (positions < 0).any() else rows)} and the columns {examples(columns)}."
+        "The rows and columns of the weights must carry the same ids, but the rows have "
+        f"{examples(rows[np.argsort(positions >= 0, kind='stable')])} and the columns {examples(columns)}."
     )
 
 

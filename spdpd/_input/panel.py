@@ -12,10 +12,11 @@ import pandas as pd
 
 from spdpd._errors import DataError, DataWarning, warn
 from spdpd._input import frames
-from spdpd._input.formula import Design, parse, parse_terms
+from spdpd._input.design import Design
+from spdpd._input.formula import parse, parse_terms
 from spdpd._input.grid import Grid, Incomplete, read_grid
 from spdpd._input.join import join
-from spdpd._input.labels import count, examples, find, inverse, plain_index
+from spdpd._input.labels import count, examples, find, inverse, plain_index, sorting_order
 from spdpd._input.periods import require_following
 from spdpd._input.weights import Weights, as_weights
 from spdpd._kernels.index import scatter
@@ -268,9 +269,13 @@ def _cut_all(links: dict[str, tuple[Weights, Array]], keep: Array) -> dict[str, 
     return {name: cut[id(weights)] for name, (weights, _) in links.items()}
 
 
+def _sorted(labels: pd.Index) -> list[Any]:
+    return labels[sorting_order(labels)].tolist()
+
+
 def _islands(grid: Grid, link: tuple[Weights, Array]) -> list[Any]:
     isolated = link[0]._isolated
-    return grid.units[isolated[link[1]]].tolist() if isolated.any() else []
+    return _sorted(grid.units[isolated[link[1]]]) if isolated.any() else []
 
 
 def build_panel(
@@ -340,7 +345,7 @@ def build_panel(
             # Levels and centres are learnt again, from the units that stay.
             designs = [Design(side, outcome=side is sides[0]) for side in sides]
             reason = reason or error.fault
-            dropped += grid.units[error.units].tolist()
+            dropped += _sorted(grid.units[error.units])
             grid, keep, kept_rows = grid.without(error.units)
             frame, links = frame.loc[kept_rows], _cut_all(links, keep)
     islands = _islands(grid, links[""])

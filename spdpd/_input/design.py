@@ -1,0 +1,176 @@
+"""Evaluating formulas: with NumPy where they are arithmetic on numeric columns, else with formulaic."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spdpd._errors import DataError
+from spdpd._input import frames
+from spdpd._input.formula import POINTWISE, Factor, Side
+from spdpd._input.labels import first_line, show
+from spdpd._memory import require
+from spdpd._types import Array
+
+Inputs = dict[str, pd.Series | Array]
+
+_CONTEXT: dict[str, Any] = {name: getattr(np, name) for name in POINTWISE}
+# Names that mean something else where they are not columns, as in x.astype(float) or C(x, Sum).
+_NOT_COLUMNS = ("int", "float", "str", "bool", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+_FEW_LEVELS = 20
+
+
+class Design:
+    """Turns one side of a formula into columns, and remembers levels and centres for new data.
+
+    Parameters
+    ----------
+    side : Side
+    outcome : bool
+        Whether the side must give a single numeric column.
+
+    Attributes
+    ----------
+    terms : dict
+        The column names of each term, known after the first evaluation.
+    """
+
+    def __init__(self, side: Side, outcome: bool = False) -> None:
+        self.side = side
+        self.terms: dict[str, list[str]] = {}
+        self._outcome = outcome
+        self._spec: Any = None
+        factors = side.factors
+        self._coded = {name for factor in factors for name in factor.categories}
+        self._bare = {factor.text for factor in factors if not outcome}
+        # Columns that can only be quantities; after the first evaluation, all that were.
+        self._quantities = {
+            name for f in factors if f.code for name in f.columns.values() if outcome or name != f.text
+        }
+
+    def inputs(self, frame: pd.DataFrame) -> Inputs:
+        """Fetch the columns that the side reads: quantities as float64 arrays, the rest as Series."""
+        return {
+            name: self._typed(name, frames.column(frame, name, "the formula"))
+            for name in self.side.columns
+            if name not in _NOT_COLUMNS or name in self._bare or frames.has_column(frame, name)
+        }
+
+    def _typed(self, name: str, values: pd.Series) -> pd.Series | Array:
+        kind, bare, quantity = values.dtype.kind, name in self._bare, name in self._quantities
+        if kind == "c" or (kind in "mM" and (bare or quantity)):
+            remedy = "" if kind == "c" else f" For a dummy for each date, write C({name})."
+            raise DataError(f"The column {name!r} must hold real numbers, not {values.dtype}.{remedy}")
+        if kind in "fiub":
+            logical = kind == "b" and not (bare or quantity)
+            return values if logical or name in self._coded else frames.as_floats(values)
+        if kind in "mM" or (name in self._coded and not quantity):
+            return values
+        if isinstance(values.dtype, pd.CategoricalDtype) and bare and not quantity and _are_levels(values):
+            return values
+        numbers = frames.numbers_in_text(values, maybe_codes=bare and not quantity)
+        if numbers is None and quantity:
+            example = show(values.dropna().iloc[0])
+            raise DataError(f"The column {name!r} must hold numbers, but it holds text such as {example}.")
+        return values if numbers is None else numbers
+
+    def is_direct(self, inputs: Inputs) -> bool:
+        """Tell whether the side is arithmetic on single rows, which needs no state."""
+        numeric = all(isinstance(inputs.get(name), np.ndarray) for name in self.side.columns)
+        return numeric and self._spec is None and all(factor.code for factor in self.side.factors)
+
+    def evaluate(self, inputs: Inputs, rows: int) -> Iterator[tuple[str, Array]]:
+        """Yield the name and the float64 values of each column, in the rows' own order."""
+        self._quantities = self._quantities | {k for k, v in inputs.items() if isinstance(v, np.ndarray)}
+        if self.is_direct(inputs):
+            self.terms = {term: [term] for term in self.side.terms}
+            for term, factors in self.side.terms.items():
+                yield term, _product(factors, inputs)
+            return
+        columns = {name: _for_formulaic(values) for name, values in inputs.items()}
+        table = pd.DataFrame(columns, pd.RangeIndex(rows))
+        self._require_memory(table, [name for name in inputs if isinstance(inputs[name], pd.Series)])
+        matrix = self._materialize(table)
+        names = list(self._spec.column_names)
+        if self._outcome and (len(names) != 1 or self._spec.factor_contrasts):
+            raise DataError(f"The outcome {next(iter(self.side.terms))!r} must be one numeric column.")
+        for position in range(self.side.intercept, len(names)):
+            yield names[position], matrix[:, position]
+
+    def _require_memory(self, table: pd.DataFrame, categorical: list[str]) -> None:
+        levels = {name: table[name].nunique() for name in categorical}
+        widths = {
+            term: math.prod(levels.get(name, 1) for f in factors for name in f.categories or {f.text})
+            for term, factors in self.side.terms.items()
+        }
+        widest = max(widths, key=widths.__getitem__)
+        require(
+            24 * len(table) * sum(widths.values()), f"the term {widest}, with {widths[widest]:,} columns,"
+        )
+
+    def _materialize(self, table: pd.DataFrame) -> Array:
+        from formulaic import ModelSpec
+        from formulaic.errors import DataMismatchWarning
+
+        spec = self._spec or ModelSpec(formula=self.side.parsed, na_action="ignore", output="numpy")
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                # Formulaic would give an unknown level the reference level's dummies.
+                warnings.simplefilter("error", DataMismatchWarning)
+                result = spec.get_model_matrix(table, context=_CONTEXT)
+                matrix = np.asarray(result, float)
+        except DataMismatchWarning as error:
+            unknown = re.sub(r"^.*(\{.*\}).*$", r"\1", first_line(error))
+            raise DataError(
+                f"The data has categories that the formula does not know: {unknown}. "
+                "Use only the levels that the model was given."
+            ) from None
+        except MemoryError:
+            raise
+        except Exception as error:  # a formula runs the caller's code
+            raise DataError(f"Cannot evaluate the formula: {first_line(error)}.") from error
+        self._spec = result.model_spec
+        structure = self._spec.structure[self.side.intercept :]
+        self.terms = {term: list(part.columns) for term, part in zip(self.side.terms, structure, strict=True)}
+        return matrix
+
+
+def _are_levels(values: pd.Series) -> bool:
+    """Tell categories from measurements that were merely stored as a categorical."""
+    numbers = pd.to_numeric(values.cat.categories.astype(str).to_numpy(), errors="coerce")
+    return len(numbers) <= _FEW_LEVELS or np.mean(np.isfinite(numbers) & (numbers != np.round(numbers))) < 0.5
+
+
+def _for_formulaic(values: pd.Series | Array) -> Any:
+    """Give a column one of the few types that every version of formulaic reads correctly."""
+    if isinstance(values, np.ndarray):
+        return values
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories().array
+    kind = values.dtype.kind
+    if kind in "iub" and not values.hasnans:
+        return values.to_numpy(bool if kind == "b" else np.int64)
+    if kind in "fiub":
+        return frames.as_floats(values)
+    if kind in "mM":
+        return values.array
+    return values.astype(object).where(values.notna(), None).reset_index(drop=True)
+
+
+def _product(factors: tuple[Factor, ...], inputs: Inputs) -> Array:
+    parts = []
+    with np.errstate(all="ignore"):
+        for factor in factors:
+            names = {identifier: inputs[name] for identifier, name in factor.columns.items()}
+            try:
+                parts.append(eval(str(factor.code), {"np": np, "I": np.asarray, **_CONTEXT}, names))
+            except (ArithmeticError, TypeError) as error:
+                raise DataError(f"Cannot evaluate {factor.text}: {first_line(error)}.") from None
+            if parts[-1].dtype != float:
+                raise DataError(f"{factor.text} must give real numbers.")
+        return reduce(np.multiply, parts)

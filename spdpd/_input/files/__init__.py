@@ -1,0 +1,1 @@
+"""Readers of data and weights files, as people save them."""
