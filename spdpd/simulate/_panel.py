@@ -1,0 +1,157 @@
+"""Draw a long data frame from any of the models."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from spdpd._errors import DataError
+from spdpd._input.weights import Weights
+from spdpd._types import Array
+from spdpd.simulate._laws import Sampler, Seed, sampler
+from spdpd.simulate._process import NAMED, Process
+
+
+def panel(
+    weights: Weights,
+    periods: int,
+    params: Mapping[str, float],
+    *,
+    places: Mapping[str, Weights] | None = None,
+    structure: str = "general",
+    regressors: Mapping[str, ArrayLike | Sampler] | None = None,
+    invariant: Collection[str] = (),
+    mundlak: Mapping[str, float] | None = None,
+    unit_effects: ArrayLike | None = None,
+    time_effects: ArrayLike | None = None,
+    law: str | Sampler = "normal",
+    effect_law: str | Sampler | None = None,
+    burn_in: int = 20,
+    initial: ArrayLike | None = None,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Draw a panel from the model that ``params`` describes.
+
+    Parameters
+    ----------
+    weights : Weights
+        The map. Its ids become the ``unit`` column.
+    periods : int
+        T. Static panels have the times 1 to T. With ``time_lag`` or ``space_time_lag`` among the
+        parameters, time 0 is added to supply the initial values.
+    params : mapping
+        True values, under the names that a fit reports. Any other name is a regressor, and ``"W(name)"``
+        its Durbin term. What is left out is 0, but for ``sigma2``, which is 1. ``sigma2_effect`` and
+        ``sigma2_time`` draw unit and time effects.
+    places : mapping, optional
+        Weights of their own for ``"lag"``, ``"error"``, ``"ma"``, ``"effect_error"`` and ``"effect_ma"``.
+    structure : {"general", "kkp", "anselin"}
+        Under ``"kkp"`` the unit effects follow the spatial process of the disturbances. Otherwise they
+        follow ``effect_error`` and ``effect_ma``, and without those are independent, as in Anselin's model.
+    regressors : mapping, optional
+        Values by name, in the order of ``weights.ids``: one per unit, or units by returned periods (the
+        burn-in then repeats the first), or a function of ``(rng, (units, periods with burn-in))``.
+        Regressors that are not given are standard normal.
+    invariant : collection of str
+        Regressors to draw once per unit.
+    mundlak : mapping, optional
+        Coefficients on the units' mean regressors, added to the unit effects. They make fixed effects
+        necessary.
+    unit_effects, time_effects : array_like, optional
+        Fixed effects, added to any that are drawn: one per unit, and one per returned period.
+    law, effect_law : {"normal", "t", "chi2", "exponential", "uniform"} or callable
+        Distribution of the innovations and of the unit effects (by default the same), with mean 0 and
+        variance 1. ``"t"`` has 5 degrees of freedom and ``"chi2"`` 4. A function takes ``(rng, shape)``.
+    burn_in : int
+        Periods that a dynamic process runs before time 0. With 0, the initial values are exogenous.
+    initial : array_like, optional
+        Where a dynamic process starts, before the burn-in. By default standard normal.
+    seed : int, SeedSequence or Generator, optional
+        Source of the draws.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``unit``, ``time``, ``y`` and the regressors, unit by unit.
+    """
+    if periods < 1 or burn_in < 0:
+        raise DataError(
+            f"`periods` must be at least 1 and `burn_in` at least 0, not {periods} and {burn_in}."
+        )
+    params = dict(params)
+    if bad := [name for name, value in params.items() if not np.isfinite(value)]:
+        raise DataError(f"The true value of {bad[0]} is {params[bad[0]]}. Give a finite number.")
+    rng = np.random.default_rng(seed)
+    process = Process(weights, params, places or {}, structure)
+    n, kept = weights.n, periods + process.dynamic
+    total = kept + (burn_in if process.dynamic else 0)
+    slopes = {name: value for name, value in params.items() if name not in NAMED and name != "Intercept"}
+    names = _regressor_names([*slopes, *(regressors or {}), *(mundlak or {})], invariant)
+    columns = {
+        name: _regressor(name, (regressors or {}).get(name), name in invariant, rng, (n, total), kept)
+        for name in names
+    }
+
+    shocks = process.disturbances(np.sqrt(process.values["sigma2"]) * sampler(law)(rng, (n, total)))
+    for name, slope in slopes.items():
+        shocks += slope * (columns[name] if name in columns else weights.matrix @ columns[name[2:-1]])
+    levels = np.full(n, float(params.get("Intercept", 0)))
+    if variance := process.values["sigma2_effect"]:
+        levels += process.effects(np.sqrt(variance) * sampler(effect_law or law)(rng, (n,)))
+    for name, slope in (mundlak or {}).items():
+        levels += slope * columns[name][:, -periods:].mean(axis=1)
+    if unit_effects is not None:
+        levels += _vector("unit_effects", unit_effects, n, "unit")
+    shocks += levels[:, None]
+    if variance := process.values["sigma2_time"]:
+        shocks += np.sqrt(variance) * rng.standard_normal(total)
+    if time_effects is not None:
+        shocks[:, -kept:] += _vector("time_effects", time_effects, kept, "returned period")
+
+    if process.dynamic:
+        start = rng.standard_normal(n) if initial is None else _vector("initial", initial, n, "unit")
+        y = process.outcomes(shocks[:, 1:], start)
+    else:
+        y = process.outcomes(shocks, None)
+    frame = {"unit": pd.Index(weights.ids).repeat(kept), "time": np.tile(np.arange(1 - kept, 1) + periods, n)}
+    frame |= {name: values[:, -kept:].flatten() for name, values in {"y": y, **columns}.items()}
+    return pd.DataFrame(frame, copy=False)
+
+
+def _regressor_names(terms: list[str], invariant: Collection[str]) -> list[str]:
+    plain = (term[2:-1] if term.startswith("W(") and term.endswith(")") else term for term in terms)
+    names = list(dict.fromkeys(plain))
+    if taken := sorted({"unit", "time", "y"}.intersection(names)):
+        raise DataError(f"A regressor cannot be called {taken[0]!r}, which is another column. Rename it.")
+    if unknown := sorted(set(invariant) - set(names)):
+        raise DataError(f"`invariant` lists {unknown[0]!r}, which is not a regressor. Add it to `params`.")
+    return names
+
+
+def _regressor(
+    name: str,
+    given: ArrayLike | Sampler | None,
+    invariant: bool,
+    rng: np.random.Generator,
+    shape: tuple[int, int],
+    kept: int,
+) -> Array:
+    n, total = shape
+    if given is None:
+        given = sampler("normal")
+    values = np.asarray(given(rng, (n,) if invariant else shape) if callable(given) else given, dtype=float)
+    if values.shape == (n,):
+        return np.broadcast_to(values[:, None], shape)
+    if values.shape == shape:
+        return values
+    if values.shape != (n, kept):
+        raise DataError(f"The regressor {name} has shape {values.shape}. It must be ({n},) or ({n}, {kept}).")
+    return np.pad(values, ((0, 0), (total - kept, 0)), mode="edge")
+
+
+def _vector(name: str, given: ArrayLike, length: int, each: str) -> Array:
+    values = np.asarray(given, dtype=float)
+    if values.shape not in ((), (length,)):
+        raise DataError(f"`{name}` has shape {values.shape}. Give {length} values, one per {each}.")
+    return np.broadcast_to(values, length)

@@ -1,0 +1,104 @@
+"""The one process that nests every model: from innovations to outcomes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from spdpd._errors import DataError, WeightsError
+from spdpd._input.weights import Weights
+from spdpd._types import Array
+from spdpd.simulate._filters import inverse_filter
+
+# The model option that carries the weights of each spatial coefficient.
+_PLACE = {
+    "spatial_lag": "lag",
+    "space_time_lag": "lag",
+    "spatial_error": "error",
+    "spatial_ma": "ma",
+    "effect_error": "effect_error",
+    "effect_ma": "effect_ma",
+}
+_VARIANCES = ("sigma2", "sigma2_effect", "sigma2_time")
+NAMED = (*_PLACE, "time_lag", "serial", *_VARIANCES)
+
+
+class Process:
+    """True values of the named parameters, with the weights of each. Blocks are units by periods."""
+
+    def __init__(
+        self, weights: Weights, params: Mapping[str, float], places: Mapping[str, Weights], structure: str
+    ) -> None:
+        if unknown := sorted(set(places) - set(_PLACE.values())):
+            known = ", ".join(dict.fromkeys(_PLACE.values()))
+            raise DataError(f"`places` has the unknown key {unknown[0]!r}. Its keys are {known}.")
+        if structure not in ("kkp", "anselin", "general"):
+            raise DataError(f"`structure` must be 'kkp', 'anselin' or 'general', not {structure!r}.")
+        if structure != "general" and ("effect_error" in params or "effect_ma" in params):
+            raise DataError("`effect_error` and `effect_ma` need structure='general'.")
+        self.dynamic = "time_lag" in params or "space_time_lag" in params
+        self.values = {name: float(params.get(name, name == "sigma2")) for name in NAMED}
+        self._weights = weights
+        self._places = {name: places.get(place, weights) for name, place in _PLACE.items()}
+        for own, shared in (("effect_error", "spatial_error"), ("effect_ma", "spatial_ma")):
+            if structure == "kkp":
+                self.values[own] = self.values[shared]
+            if structure == "kkp" or own not in places:
+                self._places[own] = self._places[shared]
+        self._check_values()
+
+    def disturbances(self, innovations: Array) -> Array:
+        """Pass innovations through the serial, moving-average and autoregressive filters."""
+        if serial := self.values["serial"]:
+            innovations = innovations.copy()
+            innovations[:, 0] /= np.sqrt(1 - serial**2)
+            for period in range(1, innovations.shape[1]):
+                innovations[:, period] += serial * innovations[:, period - 1]
+        return self._sarma(innovations, "spatial_error", "spatial_ma")
+
+    def effects(self, innovations: Array) -> Array:
+        """Pass the innovations of the unit effects through their spatial filters."""
+        return self._sarma(innovations, "effect_error", "effect_ma")
+
+    def outcomes(self, shocks: Array, initial: Array | None) -> Array:
+        """Solve for y, given all else on the right-hand side and, if dynamic, the y that came before."""
+        matrix = self._matrix("spatial_lag")
+        solve = inverse_filter(matrix, self.values["spatial_lag"])
+        if initial is None:
+            return solve(shocks)
+        path = [initial]
+        for shock in shocks.T:
+            carried = self.values["time_lag"] * path[-1] + self.values["space_time_lag"] * (matrix @ path[-1])
+            path.append(solve(carried + shock))
+        return np.column_stack(path)
+
+    def _sarma(self, block: Array, autoregressive: str, moving: str) -> Array:
+        if self.values[moving]:
+            block = block + self.values[moving] * (self._matrix(moving) @ block)
+        return inverse_filter(self._matrix(autoregressive), self.values[autoregressive])(block)
+
+    def _matrix(self, name: str) -> csr_array:
+        own = self._places[name]
+        if own is self._weights:
+            return csr_array(own.matrix)
+        order = pd.Index(own.ids).get_indexer(pd.Index(self._weights.ids))
+        if own.n != self._weights.n or (order < 0).any():
+            raise WeightsError(
+                f"The weights of {name} list other units than `weights`. Give both the same ids."
+            )
+        return csr_array(own.matrix)[order][:, order]
+
+    def _check_values(self) -> None:
+        for name in _VARIANCES:
+            if self.values[name] < 0:
+                raise DataError(f"{name} is a variance and cannot be {self.values[name]}.")
+        if abs(self.values["serial"]) >= 1:
+            raise DataError(f"serial must lie strictly between -1 and 1, not at {self.values['serial']}.")
+        for name in ("spatial_lag", "spatial_error", "effect_error"):
+            value, weights = self.values[name], self._places[name]
+            # The row sums settle nearly every case, and the exact interval costs an eigenvalue search.
+            if value and abs(value) * abs(weights.matrix).sum(axis=1).max() > 1 - 1e-12:
+                lower, upper = weights.bounds
+                if not lower < value < upper * (1 - 1e-12):
+                    raise DataError(f"{name} = {value} is outside its interval ({lower:.4g}, {upper:.4g}).")

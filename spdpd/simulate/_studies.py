@@ -1,0 +1,143 @@
+"""Monte Carlo studies, in one process or spread by joblib."""
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from spdpd._errors import DataError
+
+Task = Callable[[np.random.Generator], Any]
+
+# Few enough that a batch reuses the work cached on its copy of the weights, enough to even out the load.
+_BATCHES_PER_WORKER = 4
+
+
+def replicate(task: Task, replications: int, *, seed: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
+    """Run a random experiment many times.
+
+    Parameters
+    ----------
+    task : callable
+        Takes a ``numpy.random.Generator`` and returns named numbers, as a dict or a Series.
+    replications : int
+        Number of runs. Each has a random stream that depends only on ``seed`` and its own number, so the
+        workers do not affect the results, and a longer study extends a shorter one.
+    seed : int
+        Root of the streams.
+    n_jobs : int, optional
+        Number of joblib workers, or -1 for one per processor. By default, whatever
+        ``joblib.parallel_config`` says (a Dask cluster, for one), and otherwise this process alone.
+
+    Returns
+    -------
+    DataFrame
+        One row per replication.
+    """
+    if replications < 1:
+        raise DataError(f"`replications` must be at least 1, not {replications}.")
+    # Nobody can have configured joblib without importing it.
+    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
+        rows = _run_batch(task, seed, range(replications))
+    else:
+        try:
+            from joblib import Parallel, delayed, effective_n_jobs
+        except ImportError as error:
+            raise ImportError("Parallel studies need joblib. Install it, or pass n_jobs=1.") from error
+        size = -(-replications // (_BATCHES_PER_WORKER * effective_n_jobs(n_jobs)))
+        batches = (range(start, min(start + size, replications)) for start in range(0, replications, size))
+        done = Parallel(n_jobs, batch_size=1)(delayed(_run_batch)(task, seed, batch) for batch in batches)
+        rows = [row for batch in done for row in batch]
+    return pd.DataFrame(rows).rename_axis("replication")
+
+
+def _run_batch(task: Task, seed: int, numbers: range) -> list[dict[Any, Any]]:
+    rows = []
+    for number in numbers:
+        try:
+            rows.append(dict(task(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))))))
+        except Exception as error:
+            error.add_note(f"Raised in replication {number} of the study with seed {seed}.")
+            raise
+    return rows
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """The fits of a Monte Carlo study or a bootstrap.
+
+    Attributes
+    ----------
+    estimates, std_errors : DataFrame
+        One row per replication and one column per parameter.
+    truth : Series
+        The values that generated the data.
+    """
+
+    estimates: pd.DataFrame
+    std_errors: pd.DataFrame
+    truth: pd.Series
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate each parameter that has a true value.
+
+        The columns are ``truth``, ``bias``, ``sd`` (the spread of the estimates), ``rmse``, ``std_error``
+        (the mean reported one) and ``coverage`` (of normal intervals at ``level``; an interval without a
+        standard error counts as a miss).
+        """
+        names = [name for name in self.estimates if name in self.truth]
+        errors = self.estimates[names] - self.truth[names]
+        return pd.DataFrame(
+            {
+                "truth": self.truth[names],
+                "bias": errors.mean(),
+                "sd": errors.std(),
+                "rmse": (errors**2).mean() ** 0.5,
+                "std_error": self.std_errors[names].mean(),
+                "coverage": (errors.abs() <= ndtri((1 + level) / 2) * self.std_errors[names]).mean(),
+            }
+        )
+
+    def __repr__(self) -> str:
+        return f"Study of {len(self.estimates)} replications\n{self.summary().round(4)}"
+
+
+def monte_carlo(
+    experiment: Task,
+    truth: Mapping[str, float],
+    replications: int,
+    *,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Study:
+    """Study an estimator's bias, spread and coverage.
+
+    Parameters
+    ----------
+    experiment : callable
+        Takes a ``numpy.random.Generator``, draws data and returns their fit.
+    truth : mapping
+        True values by parameter name.
+    replications, seed, n_jobs
+        As in `replicate`.
+
+    Returns
+    -------
+    Study
+    """
+    rows = replicate(partial(_record, experiment), replications, seed=seed, n_jobs=n_jobs)
+    columns = pd.MultiIndex.from_tuples(list(rows.columns))
+    rows = rows.set_axis(columns, axis=1)
+    estimates, std_errors = (pd.DataFrame(rows[kind]) for kind in ("estimate", "std_error"))
+    return Study(estimates, std_errors, pd.Series(dict(truth), dtype=float))
+
+
+def _record(experiment: Task, rng: np.random.Generator) -> dict[tuple[str, str], float]:
+    fit = experiment(rng)
+    parts = {"estimate": fit.params, "std_error": fit.std_errors}
+    return {(kind, name): value for kind, values in parts.items() for name, value in values.items()}
