@@ -1,0 +1,3 @@
+from spdpd._types import Array
+
+def select(pattern: object, values: Array, vectors: Array, stack: int) -> tuple[Array, Array]: ...

@@ -1,0 +1,3 @@
+from spdpd._types import Array
+
+def multiplier(terms: Array, threads: int) -> tuple[float, Array, Array]: ...

@@ -1,0 +1,3 @@
+from spdpd._types import Array
+
+def minimum_degree(indptr: Array, indices: Array) -> Array: ...

@@ -1,0 +1,43 @@
+"""Reduce panel columns to a small triangle with the same cross products."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spdpd._errors import DataError
+from spdpd._kernels.compress import triangles
+from spdpd._linalg.links import Links
+from spdpd._threads import get_threads
+from spdpd._types import Array
+
+
+def compress(
+    columns: Sequence[Array],
+    lagged: Sequence[Array] = (),
+    links: Links | None = None,
+    *,
+    offsets: Array | None = None,
+    demean: bool = False,
+    difference: bool = False,
+    means: Array | None = None,
+) -> Array:
+    """Return the upper triangle R with ``R'R = Z'Z``, in one pass and without forming ``Z'Z``.
+
+    Parameters
+    ----------
+    columns, lagged
+        (n, T) arrays. Z is ``columns`` followed by the spatial lags of ``lagged`` under ``links``.
+    offsets
+        One row of T values for each column of Z, subtracted after the lag.
+    demean, difference
+        Subtract each unit's mean, or take its first differences.
+    means
+        With ``demean``, receives one row of n unit means for each column of Z.
+    """
+    arrays = [np.ascontiguousarray(column, dtype=float) for column in (*columns, *lagged)]
+    flags = (np.arange(len(arrays)) >= len(columns)).astype(np.uint8)
+    matrix = links.matrix if links is not None and len(lagged) else None
+    stacked = triangles(arrays, flags, matrix, offsets, demean, difference, means, get_threads())
+    if not np.isfinite(stacked).all():
+        raise DataError("The squares of some values overflow. Rescale the variables beyond 1e150.")
+    return stacked if len(stacked) == len(arrays) else np.linalg.qr(stacked, mode="r")

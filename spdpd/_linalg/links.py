@@ -1,0 +1,171 @@
+"""One weights matrix with what is cached on it: products, factorisations and the spectrum's ends."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from spdpd._kernels import graph, products
+from spdpd._linalg import cholmod, extremes
+from spdpd._linalg.factor import Factor
+from spdpd._linalg.pattern import Pattern, as_csr, is_dense
+from spdpd._threads import get_threads
+from spdpd._types import Array
+
+Value = TypeVar("Value")
+
+# Up to this many units, "auto" means exact.
+EXACT_UNITS = 10_000
+# Below this many units, loading CHOLMOD and a second analysis cost more than they can save.
+CHOLMOD_UNITS = 2 * EXACT_UNITS
+
+
+class Links:
+    """A non-negative CSR matrix W without a diagonal.
+
+    Everything cached here depends on W alone, so earlier fits never change a later one's result.
+    """
+
+    def __init__(self, matrix: csr_array) -> None:
+        self.matrix = matrix
+        self.n: int = matrix.shape[0]
+        self._cache: dict[Hashable, Any] = {}
+        self._factors: dict[float, Factor] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {name: value for name, value in vars(self).items() if name in ("matrix", "n", "order")}
+        return {**kept, "_cache": {}, "_factors": {}}
+
+    def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """Return what ``make`` gives, made once for each key."""
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    @cached_property
+    def transposed(self) -> csr_array:
+        return as_csr(self.matrix.T)
+
+    @cached_property
+    def twin(self) -> tuple[Array, csr_array] | None:
+        """A vector s and the symmetric matrix ``diag(s) W diag(s)^-1``, if there are such."""
+        matrix = self.matrix
+        found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data)
+        if found is None:
+            return None
+        return found[0], csr_array((found[1], matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    @property
+    def similar(self) -> csr_array:
+        """The most convenient matrix with the eigenvalues of W."""
+        return self.twin[1] if self.twin else self.matrix
+
+    @cached_property
+    def dense(self) -> Array | None:
+        return self.matrix.toarray() if self.n > 100 and is_dense(self.matrix) else None
+
+    @cached_property
+    def row_sums(self) -> Array:
+        return self.matrix @ np.ones(self.n)
+
+    @cached_property
+    def stochastic(self) -> bool:
+        """Whether every row sums to one."""
+        return bool(np.abs(self.row_sums - 1).max() < 1e-12)
+
+    def lag(self, block: Array, transposed: bool = False, scale: float = 1.0, shift: float = 0.0) -> Array:
+        """Return ``scale W block + shift block`` for a block with one row per unit."""
+        block = np.ascontiguousarray(block, dtype=float)
+        if self.dense is not None:
+            return scale * ((self.dense.T if transposed else self.dense) @ block) + shift * block
+        matrix = self.transposed if transposed else self.matrix
+        out = np.empty_like(block)
+        products.multiply(
+            matrix.indptr, matrix.indices, matrix.data, block, out, scale, shift, 0, block, 0, False, get_threads()
+        )
+        return out
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern.of([self.matrix], symmetric=self.twin is not None)
+
+    @cached_property
+    def slots(self) -> Array:
+        return self.pattern.slots(self.matrix)
+
+    def factorise(self, coefficient: float) -> Factor:
+        """Factorise ``I - coefficient W``."""
+        terms = [(1.0, self.pattern.diagonal, np.ones(self.n)), (-coefficient, self.slots, self.similar.data)]
+        return Factor(self.pattern, terms, self.twin is not None, self.twin[0] if self.twin else None)
+
+    def factor(self, coefficient: float) -> Factor:
+        """As ``factorise``, keeping the last few."""
+        found = self._factors.get(coefficient) or self.factorise(coefficient)
+        recent = [item for item in self._factors.items() if item[0] != coefficient]
+        self._factors = dict([*recent[-2 if found.values.size > 10**7 else -5 :], (coefficient, found)])
+        return found
+
+    @property
+    def small(self) -> bool:
+        """Whether all eigenvalues cost less than a few factorisations and their set-up."""
+        return self.n <= (400 if is_dense(self.matrix) else 120)
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        dense = self.similar.toarray()
+        return np.linalg.eigvalsh(dense) if self.twin else np.linalg.eigvals(dense)
+
+    def exact_logdet(self, coefficient: float) -> float:
+        """Return ``ln|det(I - coefficient W)|``."""
+        if self.small:
+            with np.errstate(divide="ignore"):
+                return float(np.log(np.abs(1 - coefficient * self.eigenvalues)).sum())
+        value = self._cholmod.logdet(coefficient) if self._cholmod else None
+        return self.factor(coefficient).logdet if value is None else value
+
+    @cached_property
+    def _cholmod(self) -> cholmod.Cholmod | None:
+        module = cholmod.library() if self.n >= CHOLMOD_UNITS and self.twin else None
+        return cholmod.Cholmod(module, self.similar) if module else None
+
+    def _end(self, end: int) -> float:
+        if self.twin is None:
+            return extremes.asymmetric_end(self.matrix, end)
+        if self.small:
+            return float(self.eigenvalues[end])
+        return extremes.symmetric_end(self.twin[1], end)
+
+    @cached_property
+    def _common_row_sum(self) -> float | None:
+        return 1.0 if self.stochastic else extremes.common_row_sum(self.matrix)
+
+    @cached_property
+    def highest(self) -> float:
+        """The largest eigenvalue."""
+        return self._end(-1) if self._common_row_sum is None else self._common_row_sum
+
+    @cached_property
+    def lowest(self) -> float:
+        """The smallest real eigenvalue."""
+        return max(self._end(0), -self.highest) if self.highest else 0.0
+
+    @cached_property
+    def radius(self) -> float:
+        """A cheap, positive upper bound on the size of the eigenvalues."""
+        widest = float(self.row_sums.max()) or 1.0
+        if self._common_row_sum is not None or self.n <= EXACT_UNITS or self.twin is None:
+            return self.highest or widest
+        return min(widest, 1.02 * extremes.lanczos(self.twin[1].dot, self.n, 40, -1)[0])
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The interval around zero on which ``I - a W`` is invertible."""
+        return (1 / self.lowest if self.lowest else -np.inf, 1 / self.highest if self.highest else np.inf)
+
+    def admits(self, coefficient: float) -> bool:
+        """Whether a coefficient is inside the bounds, without finding them needlessly."""
+        if abs(coefficient) * self.radius < 1:
+            return True
+        return coefficient * (self.highest if coefficient > 0 else self.lowest) < 1

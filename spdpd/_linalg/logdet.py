@@ -1,0 +1,248 @@
+"""``ln|I - a W|`` as a cheap function of a, made accurate where a search needs it.
+
+A short series gives the shape of the whole curve. Near a maximum it is then lengthened until its
+error is small enough, or is corrected by three exact factorisations.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spdpd._errors import DataError
+from spdpd._linalg.links import EXACT_UNITS, Links
+from spdpd._linalg.series import Ellipse, Plan, Series, depth_cost, enclosing
+from spdpd._types import Array
+
+METHODS = ("auto", "exact", "chebyshev", "barry-pace")
+_LONGEST, _MOST_BATCHES, _DEEPEST = 2000, 256, 8
+# Costs are in the time of one multiplication of the exact traces; a probe step visits a link in 1.5.
+_PROBE_COST = 1.5
+
+
+class LogDeterminant:
+    """The log-determinant of one weights matrix, for one fit."""
+
+    def __init__(self, links: Links, method: str = "auto", seed: int = 0) -> None:
+        if method not in METHODS:
+            raise DataError(f"The log-determinant method must be one of {', '.join(METHODS)}, not {method!r}.")
+        self.links, self.asked = links, method
+        self.exact = method == "exact" or (method == "auto" and links.n <= EXACT_UNITS)
+        self.spectral = self.exact and links.small
+        self.wide = self.spectral
+        self._patch: tuple[float, float, Array] | None = None
+        if not self.spectral:
+            depth = 2 if depth_cost(links, 1) < 60 * links.n else 1
+            order = 24 if links.n <= EXACT_UNITS else 12
+            self._use(Plan(enclosing(links, method == "barry-pace"), order, depth, 1, seed))
+
+    def _use(self, plan: Plan) -> None:
+        self.series: Series = self.links.cached(plan, lambda: Series(self.links, plan))
+        self._patch = None
+        # Past the ellipse the series diverges. The curve is concave, so its tangents lie above it.
+        ellipse = self.series.plan.ellipse
+        self._edges = np.array([1 / ellipse.low, 1 / ellipse.high]) * (1 - 1e-7)
+        self._tangents = (self.series.logdet(self._edges) - self.series.logdet(0.98 * self._edges)) / (
+            0.02 * self._edges
+        )
+
+    @property
+    def method(self) -> str:
+        if self.exact or self._patch:
+            return "exact"
+        return "barry-pace" if self.series.plan.ellipse.squeeze == 0 and self.asked != "chebyshev" else "chebyshev"
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Where to search: the bounds, or until ``widen`` a guess that is generous at unknown ends."""
+        reach = 1 / self.links.radius
+        if self.wide:
+            low, high = self.links.bounds
+            return max(low, -100 * reach), min(high, 100 * reach)
+        known = self.links.stochastic or self.links.n <= EXACT_UNITS
+        return -3 * reach, reach if known and self.links.highest else 1.5 * reach
+
+    def widen(self, a: float) -> bool:
+        """Find the true bounds if a is near or past the safe interval; return whether anything changed."""
+        reach = 1 / self.links.radius
+        if self.wide or -0.95 * reach < a < (reach if self.interval[1] == reach else 0.95 * reach):
+            return False
+        self.wide = True
+        plan = self.series.plan
+        if self.links.twin and self.asked != "barry-pace":
+            self._use(replace(plan, ellipse=Ellipse(self.links.lowest, self.links.highest, 1.0)))
+        return True
+
+    def _rough(self, a: Array) -> Array:
+        inside = np.minimum(np.maximum(a, self._edges[0]), self._edges[1])
+        return self.series.logdet(inside) + (a - inside) * np.where(a < 0, *self._tangents)
+
+    def __call__(self, a: Array) -> Array:
+        if self.spectral:
+            return np.log(np.abs(1 - a[..., None] * self.links.eigenvalues)).sum(axis=-1)
+        if self._patch is None:
+            return self._rough(a)
+        centre, _, terms = self._patch
+        return self._base(a, centre) + terms[0] + (a - centre) * (terms[1] + (a - centre) * terms[2] / 2)
+
+    def _base(self, a: Array, centre: float) -> Array:
+        # The rough curve has a kink at its edges, which a smooth patch could not take out.
+        return self._rough(a) if self._covers(centre) else np.zeros_like(a)
+
+    def _covers(self, a: float) -> bool:
+        return bool(0.95 * self._edges[0] < a < self._edges[1] * (1 - 1e-4))
+
+    def forget(self) -> None:
+        """Drop the exact correction, which holds only near its centre."""
+        self._patch = None
+
+    def gap(self, a: float) -> float:
+        """The distance from a to the nearest singularity, or a cautious stand-in for it."""
+        reach = 1 / self.links.radius
+        low, high = self.interval if self.wide else (-reach, reach)
+        return min(abs(a - low), abs(high - a), reach)
+
+    def trusted(self, a: float) -> tuple[float, float]:
+        """The interval on which a search that starts from a may rely on the curve."""
+        if self._patch is None:
+            return self.interval
+        return a - self.gap(a) / 2, a + self.gap(a) / 2
+
+    def doubt(self, a: float) -> float:
+        """A generous bound on the error of the uncorrected curve at a."""
+        if self.spectral or not self._edges[0] < a < self._edges[1]:
+            return 0.0
+        return min(self.error(a), self.links.n * self.links.radius) * max(abs(a), 1e-3)
+
+    def error(self, a: float) -> float:
+        """The estimated error in the slope at a."""
+        if self.spectral:
+            return 0.0
+        if self._patch is None:
+            return self.series.noise(a) + self.series.truncation(a) if self._edges[0] < a < self._edges[1] else np.inf
+        centre, step, terms = self._patch
+        return 0.0 if abs(a - centre) <= step else 5 * abs(terms[2]) * (a - centre) ** 2 / self.gap(a)
+
+    def refine(self, a: float, tolerance: float) -> bool:
+        """Bring the error in the slope at a towards the tolerance; return whether the curve changed."""
+        if self.spectral:
+            return False
+        if self.exact:
+            if self._patch and self.error(a) <= 1e-9 * self.links.matrix.nnz ** 0.5 * self.links.radius:
+                return False
+        elif self.error(a) <= tolerance:
+            return False
+        elif self._patch is None:
+            plan = self._next_plan(a, tolerance)
+            if plan is not None:
+                self._use(plan)
+                return True
+            if self.asked != "auto":
+                return False
+        step = 3e-4 * self.gap(a)
+        points = a + step * np.array([-1.0, 0.0, 1.0])
+        rest = np.array([self.links.exact_logdet(point) for point in points]) - self._base(points, a)
+        slope, bend = (rest[2] - rest[0]) / (2 * step), (rest[2] - 2 * rest[1] + rest[0]) / step**2
+        self._patch = a, step, np.array([rest[1], slope, bend])
+        return True
+
+    def _next_plan(self, a: float, tolerance: float) -> Plan | None:
+        # The cheapest mix of terms, exact traces and probes that should do, or None past the budget.
+        links, series, plan = self.links, self.series, self.series.plan
+        if not self._edges[0] < a < self._edges[1]:
+            return None
+        order = plan.order
+        while series.truncation(a, order) > tolerance / 5 and order < min(5 * plan.order, _LONGEST):
+            order += 4
+        if order > plan.order:
+            plan = replace(plan, order=order)
+        visits = _PROBE_COST * links.matrix.nnz * order / (2 if links.twin else 1)
+        # Exact factorisations of a map cost about as much as 2,000 multiplications per link.
+        budget = 2000 * links.matrix.nnz if self.asked == "auto" else max(20_000 * links.matrix.nnz, 2e9)
+        decay = abs(float(plan.ellipse.split(a)[1])) ** 2 * (1 if links.twin and plan.ellipse.squeeze else 0.8)
+        best, cheapest = None, budget
+        for depth in range(plan.depth, _DEEPEST + 1):
+            cost = depth_cost(links, depth) if depth > plan.depth else 0.0
+            if cost > cheapest:
+                break
+            noise = series.noise(a) * decay ** (depth - plan.depth)
+            batches = max(plan.batches, int(np.ceil(plan.batches * (noise / (0.75 * tolerance)) ** 2)))
+            if batches <= _MOST_BATCHES and cost + batches * visits < cheapest:
+                best, cheapest = replace(plan, depth=depth, batches=batches), cost + batches * visits
+        if self.asked != "auto" and plan.batches and 3 * links.n / 16 * visits < cheapest:
+            best = replace(plan, batches=0)
+        if order > series.plan.order and visits < budget and (best is None or series.truncation(a, order) > tolerance):
+            # A short series misplaces the maximum, so lengthen it before paying for anything else.
+            return plan
+        return None if best == series.plan else best
+
+    def traces(self, a: float, periods: int) -> tuple[float, float]:
+        """Return ``tr G`` and ``tr G^2``, G = W (I - a W)^-1, well enough for a panel this long."""
+        if self.exact or not self.links.admits(a):
+            return exact_traces(self.links, a)
+        return self.settle(a, periods)
+
+    def settle(self, a: float, periods: int) -> tuple[float, float]:
+        """Make the curve accurate at a; return minus its first two derivatives there."""
+        self.widen(a)
+        if self._patch and abs(a - self._patch[0]) > 3e-4 * self.gap(a):
+            self.forget()
+        for _ in range(20):
+            step = 1e-3 * self.gap(a)
+            first, second = _slopes(self(a + step * np.array([-1.0, 0.0, 1.0])), step)
+            if not self.refine(a, 0.02 * (2 * abs(second) / periods) ** 0.5):
+                break
+        return first, second
+
+    def measure(self, a: float, periods: int, degree: int) -> tuple[Array, Array, float]:
+        """Nodes and weights for traces of ``p(W) (I - a W)^-degree``, p a polynomial of that degree.
+
+        The last value estimates the error that they leave in ``tr G``.
+        """
+        links = self.links
+        if self.spectral:
+            return links.eigenvalues, np.ones(links.n), 0.0
+        self.widen(a)
+        ratio = abs(float(self.series.plan.ellipse.split(a)[1])) if self._covers(a) else 1.0
+        order = np.inf if ratio >= 1 else 12 + min(degree, 60) - 25 / np.log(max(ratio, 1e-3))
+        if self.exact and order * links.n * links.matrix.nnz < 1e11:
+            # Rounded up so that later fits on these weights find the moments cached.
+            plan = replace(self.series.plan, order=32 * int(order / 32 + 1), batches=0)
+            return *links.cached(plan, lambda: Series(links, plan)).measure(), 0.0
+        if order > _LONGEST:
+            if links.n > 5000:
+                raise DataError(
+                    f"The spatial coefficient {a:.4g} is too near its bound for this correction on "
+                    f"{links.n:,} units. Use bias_correction=None."
+                )
+            return links.eigenvalues, np.ones(links.n), 0.0
+        self._use(replace(self.series.plan, order=max(self.series.plan.order, int(order))))
+        tolerance = 0.01 * (2 * abs(power_scale(links)) / periods) ** 0.5
+        while self.error(a) > tolerance and (plan_after := self._next_plan(a, tolerance)):
+            self._use(plan_after)
+        return *self.series.measure(), self.error(a)
+
+
+def power_scale(links: Links) -> float:
+    """The sum of squared weights, which sets the scale of the information about a coefficient."""
+    return float(links.matrix.data @ links.matrix.data)
+
+
+def _slopes(values: Array, step: float) -> tuple[float, float]:
+    return float(values[0] - values[2]) / (2 * step), float(2 * values[1] - values[0] - values[2]) / step**2
+
+
+def exact_traces(links: Links, a: float) -> tuple[float, float]:
+    """Return ``tr G`` and ``tr G^2`` as the first two derivatives of the exact log-determinant."""
+    if links.small:
+        ratios = links.eigenvalues / (1 - a * links.eigenvalues)
+        return float(ratios.sum().real), float((ratios**2).sum().real)
+    step = 3e-4 * distance(links, a)
+    return _slopes(np.array([links.exact_logdet(a + shift * step) for shift in (-1, 0, 1)]), step)
+
+
+def distance(links: Links, a: float) -> float:
+    """A lower bound on the distance from an admissible a to a singularity, at most 1 / radius."""
+    reach = 1 / links.radius
+    if abs(a) < 0.98 * reach:
+        return reach - abs(a)
+    return max(min(reach, abs(a - links.bounds[a > 0])), 1e-7 * reach)

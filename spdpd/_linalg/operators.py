@@ -1,0 +1,227 @@
+"""Linear operators that are applied but never formed, and sums of their Kronecker products.
+
+A word is a tuple of atoms that stands for their product; the empty word is the identity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from spdpd._linalg.space import Space
+from spdpd._types import Array
+
+EXACTLY = 1e-13
+
+
+class Spatial(NamedTuple):
+    """W (lag), S = I - a W (filter), S^-1 (inverse) or W S^-1 (resolvent), or their transpose."""
+
+    kind: Literal["lag", "filter", "inverse", "resolvent"]
+    space: Space
+    a: float = 0.0
+    transposed: bool = False
+
+    @property
+    def T(self) -> Spatial:
+        return Spatial(self.kind, self.space, self.a, not self.transposed)
+
+    @property
+    def inverse(self) -> Spatial | None:
+        if self.kind not in ("filter", "inverse"):
+            return None
+        return Spatial("inverse" if self.kind == "filter" else "filter", self.space, self.a, self.transposed)
+
+    def apply(self, block: Array, tolerance: float) -> Array:
+        if self.kind == "filter":
+            return self.space.lag(block, self.transposed, -self.a, 1.0)
+        if self.kind != "inverse":
+            block = self.space.lag(block, self.transposed)
+        return block if self.a == 0 else self.space.solve(self.a, block, self.transposed, tolerance)
+
+
+@dataclass(eq=False)
+class Vector:
+    """An array that can stand in a word."""
+
+    values: Array
+
+
+class Outer(NamedTuple):
+    """The rank-one matrix ``left right'``."""
+
+    left: Vector
+    right: Vector
+
+    @property
+    def T(self) -> Outer:
+        return Outer(self.right, self.left)
+
+    @property
+    def inverse(self) -> None:
+        return None
+
+    def apply(self, block: Array, tolerance: float) -> Array:
+        return np.outer(self.left.values, self.right.values @ block)
+
+
+class Mapped(NamedTuple):
+    """Any operator, given by its action and its transpose's; ``undo`` holds those of its inverse."""
+
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+    undo: tuple[Callable[[Array], Array], Callable[[Array], Array]] | None = None
+
+    @classmethod
+    def dense(cls, matrix: Array) -> Mapped:
+        return cls(lambda block: matrix @ block, lambda block: matrix.T @ block)
+
+    @property
+    def T(self) -> Mapped:
+        return Mapped(self.backward, self.forward, self.undo[::-1] if self.undo else None)
+
+    @property
+    def inverse(self) -> Mapped | None:
+        return Mapped(*self.undo, (self.forward, self.backward)) if self.undo else None
+
+    def apply(self, block: Array, tolerance: float) -> Array:
+        return self.forward(block)
+
+
+Atom = Spatial | Outer | Mapped
+Word = tuple[Atom, ...]
+
+
+def filtered(space: Space | None, a: float) -> Word:
+    """The word for ``I - a W``."""
+    return (Spatial("filter", space, a),) if space is not None and a != 0 else ()
+
+
+def transpose(word: Word) -> Word:
+    return tuple(atom.T for atom in reversed(word))
+
+
+def invert(word: Word) -> Word:
+    atoms = [atom.inverse for atom in reversed(word)]
+    assert None not in atoms
+    return tuple(atom for atom in atoms if atom is not None)
+
+
+def join(*words: Word) -> Word:
+    """Multiply words, cancelling atoms that meet their inverse."""
+    atoms: list[Atom] = []
+    for word in words:
+        for atom in word:
+            if atoms and atoms[-1].inverse == atom:
+                atoms.pop()
+            else:
+                atoms.append(atom)
+    return tuple(atoms)
+
+
+def conjugate(word: Word, atom: Spatial) -> Word:
+    """Return ``word atom word^-1``, dropping the inner factors that commute with the atom."""
+    while word and isinstance(word[-1], Spatial) and word[-1].space is atom.space:
+        word = word[:-1]
+    return (*word, atom, *invert(word))
+
+
+def apply(word: Word, block: Array, tolerance: float = EXACTLY) -> Array:
+    for atom in reversed(word):
+        block = atom.apply(block, tolerance)
+    return block
+
+
+class Kronecker:
+    """A sum of terms ``coefficient (time word) x (space word)``, acting on (n, T) arrays."""
+
+    def __init__(self, terms: dict[tuple[Word, Word], float]) -> None:
+        self.terms = terms
+
+    @classmethod
+    def of(cls, time: Word = (), space: Word = ()) -> Kronecker:
+        return cls({(time, space): 1.0})
+
+    @classmethod
+    def _gather(cls, items: list[tuple[tuple[Word, Word], float]]) -> Kronecker:
+        totals: dict[tuple[Word, Word], float] = {}
+        sizes: dict[tuple[Word, Word], float] = {}
+        for key, value in items:
+            totals[key] = totals.get(key, 0.0) + value
+            sizes[key] = sizes.get(key, 0.0) + abs(value)
+        return cls({key: value for key, value in totals.items() if abs(value) > 1e-14 * sizes[key]})
+
+    def __add__(self, other: Kronecker) -> Kronecker:
+        return self._gather([*self.terms.items(), *other.terms.items()])
+
+    def __sub__(self, other: Kronecker) -> Kronecker:
+        return self + other * -1.0
+
+    def __mul__(self, scale: float) -> Kronecker:
+        return Kronecker({key: value * scale for key, value in self.terms.items() if scale})
+
+    def __matmul__(self, other: Kronecker) -> Kronecker:
+        items = []
+        for (time, space), first in self.terms.items():
+            for (next_time, next_space), second in other.terms.items():
+                in_time, time_scale = _product(time, next_time)
+                in_space, space_scale = _product(space, next_space)
+                items.append(((in_time, in_space), first * second * time_scale * space_scale))
+        return self._gather(items)
+
+    @property
+    def T(self) -> Kronecker:
+        return Kronecker({(transpose(time), transpose(space)): c for (time, space), c in self.terms.items()})
+
+    def apply(self, panel: Array, tolerance: float = EXACTLY) -> Array:
+        by_space: dict[Word, Array] = {}
+        for (time, space), coefficient in self.terms.items():
+            by_space[space] = by_space.get(space, 0.0) + coefficient * apply(time, panel.T).T
+        return sum((apply(space, block, tolerance) for space, block in by_space.items()), np.zeros(panel.shape))
+
+
+def _product(first: Word, second: Word) -> tuple[Word, float]:
+    if first and second and isinstance(first[-1], Outer) and isinstance(second[0], Outer):
+        scale = float(first[-1].right.values @ second[0].left.values)
+        merged = Outer(first[-1].left, second[0].right)
+        return (*first[:-1], merged, *second[1:]), 1.0 if abs(scale - 1) < 1e-13 else scale
+    return join(first, second), 1.0
+
+
+class Projection:
+    """The orthogonal projection off a few directions within each group of units.
+
+    Each column of ``basis`` holds one direction for every group, of length one or zero there.
+    """
+
+    def __init__(self, basis: Array, groups: Array | None = None) -> None:
+        self.basis = basis
+        self.groups = np.zeros(len(basis), np.int32) if groups is None else groups
+
+    @classmethod
+    def off(cls, direction: Array) -> Projection:
+        return cls(direction.reshape(-1, 1) / np.linalg.norm(direction))
+
+    @cached_property
+    def rank(self) -> int:
+        return round(float(np.sum(self.basis**2)))
+
+    def coordinates(self, block: Array) -> Array:
+        """``basis' block`` within each group: an array of shape (groups, directions, columns)."""
+        if not self.groups.any():
+            return (self.basis.T @ block)[None]
+        sums = [[np.bincount(self.groups, b * column) for column in block.T] for b in self.basis.T]
+        return np.moveaxis(np.array(sums), 2, 0)
+
+    def along(self, coordinates: Array) -> Array:
+        """The block with these coordinates."""
+        if len(coordinates) == 1:
+            return self.basis @ coordinates[0]
+        return sum(b[:, None] * coordinates[self.groups, k] for k, b in enumerate(self.basis.T))
+
+    def __call__(self, block: Array) -> Array:
+        return block - self.along(self.coordinates(block))

@@ -1,0 +1,108 @@
+"""The symbolic analysis of a sparse pattern, made once and shared by its factorisations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from spdpd._kernels import ordering, symbolic
+from spdpd._types import Array
+
+
+def as_csr(matrix: object) -> csr_array:
+    """Return a matrix in the form that the kernels take: sorted rows, 32-bit indices, doubles."""
+    result = csr_array(matrix, dtype=float)
+    result.sum_duplicates()
+    result.indices = result.indices.astype(np.int32, copy=False)
+    result.indptr = result.indptr.astype(np.int32, copy=False)
+    return result
+
+
+def is_dense(matrix: csr_array) -> bool:
+    """Whether dense algebra serves the matrix better."""
+    return matrix.nnz > 0.15 * matrix.shape[0] ** 2
+
+
+def _adjacency(matrices: Sequence[csr_array]) -> csr_array:
+    n = matrices[0].shape[0]
+    union = None
+    for matrix in matrices:
+        links = csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=(n, n))
+        union = links if union is None else union + links
+    assert union is not None
+    union = union + union.T
+    union.data = union.indices != np.repeat(np.arange(n, dtype=np.int32), np.diff(union.indptr))
+    union.eliminate_zeros()
+    return union
+
+
+class Pattern:
+    """Elimination order and supernodal structure; ``fronts.pxd`` describes the layout."""
+
+    def __init__(
+        self, order: Array, first: Array, parent: Array, heights: Array, block: int = 1
+    ) -> None:
+        self.order, self.first, self.parent, self.block = order, first, parent, block
+        self.size = len(order)
+        self.position = np.empty_like(order)
+        self.position[order] = np.arange(self.size, dtype=np.int32)
+        widths, heights = np.diff(first), heights.astype(np.int64)
+        self.owner = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
+        self.starts = np.concatenate([[0], np.cumsum(heights)])
+        self.panels = np.concatenate([[0], np.cumsum(heights * widths)])
+        self.below = heights - widths
+        self.tallest = int(heights.max())
+        self.stack = self.room(0)
+        self.rows: Array
+        self.places: Array
+
+    @classmethod
+    def of(cls, matrices: Sequence[csr_array], symmetric: bool = False) -> Pattern:
+        """Analyse the union of the matrices, their transposes and the diagonal.
+
+        ``symmetric`` promises one matrix with a symmetric pattern and no diagonal.
+        """
+        graph = matrices[0] if symmetric else _adjacency(matrices)
+        indptr, indices = (part.astype(np.int32, copy=False) for part in (graph.indptr, graph.indices))
+        order, first, parent, heights = symbolic.analyse(
+            indptr, indices, ordering.minimum_degree(indptr, indices)
+        )
+        self = cls(order, first, parent, heights)
+        self.rows, self.places = symbolic.fronts(
+            indptr, indices, order, self.position, self.owner, parent, self.starts
+        )
+        return self
+
+    def expand(self, block: int) -> Pattern:
+        """Return the pattern in which every entry is a square block, with units kept together."""
+
+        def spread(indices: Array) -> Array:
+            return (indices[:, None] * block + np.arange(block, dtype=np.int32)).ravel()
+
+        wide = Pattern(spread(self.order), self.first * block, self.parent, np.diff(self.starts) * block, block)
+        wide.rows, wide.places = spread(self.rows), spread(self.places)
+        return wide
+
+    def room(self, lanes: int) -> int:
+        """Doubles on the stack of fronts, when each carries this many vectors along."""
+        return symbolic.stack_size(self.parent, self.below * (self.below + lanes))
+
+    def slots(self, matrix: csr_array, down: int = 0, across: int = 0) -> Array:
+        """Where the entries of a matrix are stored, as the given entry of each block."""
+        return self._slots(matrix.indptr, matrix.indices, down, across)
+
+    def identity(self, down: int = 0, across: int = 0) -> Array:
+        """The slots of the identity matrix."""
+        counting = np.arange(self.size // self.block + 1, dtype=np.int32)
+        return self._slots(counting, counting[:-1], down, across)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.identity()
+
+    def _slots(self, indptr: Array, indices: Array, down: int, across: int) -> Array:
+        layout = self.position, self.owner, self.first, self.starts, self.rows, self.panels
+        return symbolic.slots(indptr, indices, self.block, down, across, *layout)

@@ -1,0 +1,231 @@
+"""Traces of functions of W from polynomial moments.
+
+The spectrum is enclosed in the ellipse ``centre + radius (u + squeeze / u)``, |u| = 1, whose Faber
+polynomials are ``F_j = u^j + (squeeze / u)^j``. Squeeze 1 gives Chebyshev's polynomials on a real
+interval, and squeeze 0 the powers of Barry and Pace (1999) on a disc. In between are series that
+are safe for the complex eigenvalues of nearest-neighbour weights, and converge faster than powers.
+
+Low moments are exact. The rest come from random probes, whose spread gives the error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from spdpd._kernels import products
+from spdpd._linalg.links import Links
+from spdpd._threads import get_threads
+from spdpd._types import Array
+
+BATCH = 16
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    low: float
+    high: float
+    squeeze: float
+
+    @property
+    def centre(self) -> float:
+        return (self.high + self.low) / 2
+
+    @property
+    def radius(self) -> float:
+        return (self.high - self.low) / 2 / (1 + self.squeeze)
+
+    def split(self, a: Array | float) -> tuple[Array, Array]:
+        """Return k and r such that ``1 - a x = k (1 - r u) (1 - r squeeze / u)``."""
+        middle = 1 - np.asarray(a) * self.centre
+        k = (middle + np.sqrt(np.maximum(middle**2 - 4 * self.squeeze * (a * self.radius) ** 2, 0))) / 2
+        return k, a * self.radius / k
+
+
+def signs(rng: np.random.Generator, n: int, count: int, dtype: type = np.float64) -> Array:
+    """Return an (n, count) block of random signs."""
+    bits = np.unpackbits(np.frombuffer(rng.bytes((n * count + 7) // 8), np.uint8), count=n * count)
+    bits += bits
+    bits -= 1
+    return bits.view(np.int8).astype(dtype).reshape(n, count)
+
+
+def power_traces(links: Links, depth: int, stride: int = 1) -> Array:
+    """Return ``tr W^j`` up to j = 2 depth, with the work that it took in entry 0."""
+    transposed = None if links.twin else links.transposed
+    return links.cached(
+        ("powers", depth, stride),
+        lambda: products.power_traces(links.similar, transposed, depth, stride, get_threads()),
+    )
+
+
+def depth_cost(links: Links, depth: int) -> float:
+    """Multiplications that exact traces to this depth would take, from a sample of units."""
+    stride = max(1, links.n // 30) | 1
+    return float(power_traces(links, depth, stride)[0]) * stride
+
+
+@lru_cache(maxsize=64)
+def _faber_in_powers(ellipse: Ellipse, order: int) -> Array:
+    rows = np.zeros((order + 1, order + 1))
+    rows[0, 0] = 1
+    for j in range(1, order + 1):
+        rows[j] = (np.roll(rows[j - 1], 1) - ellipse.centre * rows[j - 1]) / ellipse.radius
+        if j > 1:
+            rows[j] -= ellipse.squeeze * (2 if j == 2 else 1) * rows[j - 2]
+    return rows
+
+
+def probe_moments(links: Links, ellipse: Ellipse, order: int, probes: Array) -> tuple[Array, float]:
+    """Return ``z' F_j(W) z`` for each probe z and j up to order, and how far ``F_j z`` grew."""
+    matrix: csr_array = links.similar
+    data = matrix.data.astype(probes.dtype, copy=False)
+    scale, squeeze = 1 / ellipse.radius, ellipse.squeeze
+    # For a symmetric matrix F_i F_j = F_(i+j) + squeeze^j F_(i-j) gives two moments per product.
+    doubling = links.twin is not None
+    steps = (order + 1) // 2 if doubling else order
+    moments = np.zeros((2 * steps + 1, probes.shape[1]))
+    moments[0] = probes.shape[0] if probes[:, 0].all() else 1
+    current, previous, growth = probes, np.empty_like(probes), 0.0
+    for j in range(1, steps + 1):
+        if j == 2 and not doubling:
+            previous = probes.copy()
+        keep = 0 if j == 1 else -squeeze * (2 if j == 2 else 1)
+        cross, square = products.multiply(
+            matrix.indptr, matrix.indices, data, current, previous, scale, -ellipse.centre * scale, keep,
+            current if doubling else probes, 0, True, get_threads(),
+        )  # fmt: skip
+        current, previous = previous, current
+        if doubling:
+            moments[2 * j - 1] = cross - (j > 1) * squeeze ** (j - 1) * moments[1]
+            moments[2 * j] = square - 2 * squeeze**j * moments[0]
+        else:
+            moments[j] = cross
+        growth = max(growth, float(square.sum() / moments[0].sum()))
+        if not growth < 1e12:
+            return moments[: order + 1], np.inf
+    return moments[: order + 1], growth
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much work a series gets. Without batches, every unit vector is a probe: no randomness."""
+
+    ellipse: Ellipse
+    order: int
+    depth: int
+    batches: int
+    seed: int
+
+
+class Series:
+    """The moments ``tr F_j(W)``, one column for each probe."""
+
+    def __init__(self, links: Links, plan: Plan) -> None:
+        self.n = links.n
+        while True:
+            self.samples, growth = self._sample(links, plan)
+            # Growth means eigenvalues outside the ellipse. The disc holds them all.
+            if growth < 100 or plan.ellipse.squeeze == 0 or links.twin:
+                break
+            squeeze = plan.ellipse.squeeze / 2 if plan.ellipse.squeeze > 0.2 else 0
+            plan = replace(plan, ellipse=replace(plan.ellipse, squeeze=squeeze))
+        self.plan = plan
+        known = min(2 * plan.depth, plan.order)
+        powers = np.concatenate([[links.n], power_traces(links, plan.depth)[1 : known + 1]])
+        self.samples[: known + 1] = (_faber_in_powers(plan.ellipse, known) @ powers)[:, None]
+        self.moments = self.samples.mean(axis=1)
+        self._degrees = np.arange(1, plan.order + 1)
+
+    @staticmethod
+    def _sample(links: Links, plan: Plan) -> tuple[Array, float]:
+        n, ellipse, order = links.n, plan.ellipse, plan.order
+        if not plan.batches:
+            blocks = [probe_moments(links, ellipse, order, np.eye(n, min(32, n - i), -i)) for i in range(0, n, 32)]
+            return sum(moments.sum(axis=1, keepdims=True) for moments, _ in blocks), max(b[1] for b in blocks)
+
+        def batch(index: int) -> tuple[Array, float]:
+            return links.cached(
+                ("probes", ellipse, order, plan.seed, index),
+                lambda: probe_moments(
+                    links, ellipse, order, signs(np.random.default_rng([plan.seed, index]), n, BATCH, np.float32)
+                ),
+            )
+
+        blocks = [batch(index) for index in range(plan.batches)]
+        return np.hstack([moments for moments, _ in blocks]), max(growth for _, growth in blocks)
+
+    def logdet(self, a: Array) -> Array:
+        """``ln|I - a W|`` for coefficients whose reciprocals are outside the ellipse."""
+        k, r = self.plan.ellipse.split(a)
+        return self.n * np.log(k) - (r[..., None] ** self._degrees) @ (self.moments[1:] / self._degrees)
+
+    def weights(self, a: float, count: int) -> Array:
+        """The coefficients of the moments 1 to count in the slope of the log-determinant."""
+        ellipse = self.plan.ellipse
+        k, r = ellipse.split(a)
+        slope = ellipse.radius / (k * k * max(1 - ellipse.squeeze * r * r, 1e-12))
+        return -slope * r ** np.arange(count)
+
+    def noise(self, a: float) -> float:
+        """Three standard errors of the slope at a."""
+        count = self.samples.shape[1]
+        if count == 1:
+            return 0.0
+        return 3 * float(np.std(self.weights(a, self.plan.order) @ self.samples[1:], ddof=1)) / count**0.5
+
+    def truncation(self, a: float, order: int | None = None) -> float:
+        """A bound on what the moments past an order add to the slope, if they grow no further."""
+        order = order or self.plan.order
+        r = abs(float(self.plan.ellipse.split(a)[1]))
+        if r >= 1:
+            return np.inf
+        size = float(np.abs(self.moments[-max(4, self.plan.order // 4) :]).max())
+        return (size + 2) * abs(float(self.weights(a, 1)[0])) * r**order / (1 - r)
+
+    def measure(self) -> tuple[Array, Array]:
+        """Nodes and weights with ``tr f(W) = sum(weights f(nodes))`` for f analytic in the ellipse."""
+        ellipse, count = self.plan.ellipse, 2 * self.plan.order + 2
+        circle = np.exp(2j * np.pi * np.arange(count) / count)
+        nodes = ellipse.centre + ellipse.radius * (circle + ellipse.squeeze / circle)
+        return nodes, np.fft.fft(self.moments, count) / count
+
+
+def enclosing(links: Links, powers: bool = False) -> Ellipse:
+    """An ellipse around the spectrum that needs no eigenvalue but a bound on the largest."""
+    return Ellipse(-links.radius, links.radius, 0.0 if powers else 1.0 if links.twin else 0.5)
+
+
+def iterate(links: Links, a: float, block: Array, transposed: bool, tolerance: float) -> Array | None:
+    """Solve ``(I - a W) x = block`` by a three-term iteration; None if that would be slow."""
+    matrix = links.transposed if transposed else links.matrix
+    dtype = np.float32 if tolerance >= 1e-5 else np.float64
+    size = max(abs(float(block.max())), abs(float(block.min())))
+    if size == 0:
+        return np.zeros(block.shape)
+    right = np.multiply(block, 1 / size, dtype=float if dtype is np.float64 else None, out=np.empty(block.shape, dtype))
+    data = matrix.data.astype(dtype, copy=False)
+    for ellipse in (enclosing(links), enclosing(links, powers=True))[: 1 if links.twin else 2]:
+        k, r = (float(part) for part in ellipse.split(a))
+        if abs(a) * links.radius >= 1 or abs(r) > 0.97:
+            return None
+        expected = int(np.log(tolerance) / np.log(max(abs(r), 1e-3))) + 1
+        current, previous = right / dtype(k), np.zeros_like(right)
+        for step in range(1, 2 * expected + 10):
+            products.multiply(
+                matrix.indptr, matrix.indices, data, current, previous, a / k, 0, -ellipse.squeeze * r * r,
+                right, 1 / k, False, get_threads(),
+            )  # fmt: skip
+            current, previous = previous, current
+            if step >= 0.6 * expected - 1:
+                stride = max(1, len(right) // 20_000)
+                change = np.linalg.norm(current[::stride] - previous[::stride]) * abs(r) / (1 - abs(r))
+                if change <= tolerance * np.linalg.norm(current[::stride]):
+                    del previous, right
+                    return np.multiply(current, size, dtype=float)
+                if not change < 1e12:
+                    break
+    return None

@@ -1,0 +1,63 @@
+"""A weights matrix in the internal order of the units."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from spdpd._errors import AccuracyWarning, WeightsError, warn
+from spdpd._kernels import graph
+from spdpd._linalg.links import EXACT_UNITS, Links
+from spdpd._linalg.logdet import METHODS, LogDeterminant
+from spdpd._linalg.pattern import as_csr
+from spdpd._linalg.series import iterate
+from spdpd._threads import get_threads
+from spdpd._types import Array
+
+
+class Space(Links):
+    """Weights renumbered so that neighbours are close in memory; ``order`` gives the old rows."""
+
+    def __init__(self, matrix: csr_array, order: Array) -> None:
+        parts = graph.renumber(matrix.indptr, matrix.indices, matrix.data, order, _threads(matrix))
+        super().__init__(csr_array(parts, shape=matrix.shape))
+        self.order = order
+
+    @classmethod
+    def ordered(cls, matrix: csr_array, rank: Array) -> Space:
+        """Renumber breadth first. Ties go by the rank of the ids, so the given row order is forgotten."""
+        matrix = as_csr(matrix)
+        return cls(matrix, graph.breadth_first(matrix.indptr, matrix.indices, rank.astype(np.int32, copy=False)))
+
+    def alongside(self, matrix: csr_array) -> Space:
+        """Put a second matrix on the same units into the same order."""
+        return Space(as_csr(matrix), self.order)
+
+    def solve(self, coefficient: float, block: Array, transposed: bool = False, tolerance: float = 1e-13) -> Array:
+        """Solve ``(I - coefficient W) x = block``; on large maps iteratively, to the relative tolerance."""
+        if coefficient == 0:
+            return block.copy()
+        if self.n > EXACT_UNITS and tolerance > 0:
+            solution = iterate(self, coefficient, block, transposed, tolerance)
+            if solution is not None:
+                return solution
+        return self.factor(coefficient).solve(block, transposed)
+
+    def logdet(self, coefficient: float, method: str = "auto") -> float:
+        """Return ``ln|I - coefficient W|``."""
+        if method not in METHODS:
+            raise WeightsError(f"The method must be one of {', '.join(METHODS)}, not {method!r}.")
+        if not (np.isfinite(coefficient) and self.admits(coefficient)):
+            low, high = self.bounds
+            raise WeightsError(f"The coefficient {coefficient} is outside the interval ({low:.6g}, {high:.6g}).")
+        if method == "exact" or (method == "auto" and self.n <= EXACT_UNITS) or not self.matrix.nnz:
+            return self.exact_logdet(coefficient)
+        curve = LogDeterminant(self, method)
+        _, curvature = curve.traces(coefficient, periods=10)
+        if curve.error(coefficient) > 0.02 * abs(curvature) ** 0.5:
+            warn(f"The {method} series is inaccurate at {coefficient}. Use method='exact'.", AccuracyWarning)
+        return float(curve(np.array([coefficient]))[0])
+
+
+def _threads(matrix: csr_array) -> int:
+    return get_threads() if matrix.nnz > 200_000 else 1

@@ -1,0 +1,227 @@
+"""Traces and diagonals of words of operators, with nothing n x n.
+
+Resolvents of one matrix have closed forms in its factorisation. Other words are applied to blocks
+of probes: every unit vector in turn where that is affordable, and random signs beyond.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spdpd._linalg.factor import Factor, Term
+from spdpd._linalg.links import EXACT_UNITS
+from spdpd._linalg.logdet import distance, exact_traces
+from spdpd._linalg.operators import EXACTLY, Outer, Projection, Spatial, Word, apply, transpose
+from spdpd._linalg.series import signs
+from spdpd._linalg.space import Space
+from spdpd._types import Array
+
+_ONE_BLOCK = 200
+# Random probes stop at this relative standard error, which leaves half as much in a standard error.
+_SPREAD, _MOST_PROBES = 0.002, 4096
+ROUGHLY = 2e-4
+
+
+class _Images(dict[Word, Array]):
+    """Words applied to one block, sharing their common endings."""
+
+    def __init__(self, block: Array, tolerance: float) -> None:
+        super().__init__({(): block})
+        self.tolerance = tolerance
+
+    def __missing__(self, word: Word) -> Array:
+        self[word] = word[0].apply(self[word[1:]], self.tolerance)
+        return self[word]
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """Traces of operators of one size. With a projection J, each word w stands for ``J w J``."""
+
+    size: int
+    exact: bool = True
+    seed: int = 0
+    projection: Projection | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """The relative accuracy of solves that feed only standard errors."""
+        return EXACTLY if self.exact or self.size <= EXACT_UNITS else ROUGHLY
+
+    def pairs(self, words: Sequence[Word]) -> Array:
+        """Return the matrix of ``tr(a b)`` over the words."""
+        ranked = {i: self._rank_one(word) for i, word in enumerate(words) if _has_outer(word)}
+        full = [i for i in range(len(words)) if i not in ranked]
+        result = np.zeros((len(words), len(words)))
+        rest = [words[i] for i in full]
+        result[np.ix_(full, full)] = _closed_pairs(rest, self.size) if self._closed(rest) else self._probed(rest)
+        if ranked:
+            left, right = (np.hstack(side) for side in zip(*ranked.values(), strict=True))
+            images, thin = _Images(left, self.tolerance), list(ranked)
+            for i in full:
+                result[i, thin] = result[thin, i] = np.einsum("ij,ij->j", right, images[words[i]])
+            inner = right.T @ left
+            result[np.ix_(thin, thin)] = inner * inner.T
+        if self.projection is not None:
+            forward, backward, inside = (np.array(part) for part in self._projected(words))
+            cross = backward.reshape(len(words), -1) @ forward.reshape(len(words), -1).T
+            result += np.einsum("agrs,bgsr->ab", inside, inside) - cross - cross.T
+        return result
+
+    def diagonals(self, words: Sequence[Word]) -> Array:
+        """Return two independent estimates of each word's diagonal: shape (2, words, size).
+
+        They are equal when exact. Multiplying one by the other keeps the probes' noise out of squares.
+        """
+        result = np.zeros((2, len(words), self.size))
+        probed = []
+        for i, word in enumerate(words):
+            if _has_outer(word):
+                left, right = self._rank_one(word)
+                result[:, i] = (left * right).ravel()
+            elif not word or self._closed([word]):
+                result[:, i] = _closed_diagonal(word)
+            else:
+                probed.append(i)
+        for block in self._unit_blocks() if self._by_units and probed else ():
+            images = _Images(block, self.tolerance)
+            for i in probed:
+                result[:, i] += np.einsum("ij,ij->i", block, images[words[i]])
+        for half in range(2 if probed and not self._by_units else 0):
+            block = signs(np.random.default_rng([self.seed, 2, half]), self.size, self._batch)
+            images = _Images(block, self.tolerance)
+            for i in probed:
+                result[half, i] = np.einsum("ij,ij->i", block, images[words[i]]) / self._batch
+        if self.projection is not None:
+            for i, (forward, backward, inside) in enumerate(zip(*self._projected(words), strict=True)):
+                both = self.projection.along(inside) - forward - backward
+                result[:, i] += np.einsum("ij,ij->i", self.projection.basis, both)
+        return result
+
+    @property
+    def _by_units(self) -> bool:
+        return self.size <= EXACT_UNITS
+
+    @property
+    def _batch(self) -> int:
+        return 16 if self.size < 200_000 else 8 if self.size < 500_000 else 4
+
+    def _closed(self, words: Sequence[Word]) -> bool:
+        atoms = [atom for word in words for atom in word]
+        if not atoms:
+            return True
+        resolvents = [atom for atom in atoms if isinstance(atom, Spatial) and atom.kind == "resolvent"]
+        if len(resolvents) < len(atoms) or max(map(len, words)) > 1 or self.size <= _ONE_BLOCK:
+            return False
+        space = resolvents[0].space
+        if any(atom.space is not space for atom in resolvents) or space.dense is not None:
+            return False
+        return self.exact or self._by_units or not any(atom.a for atom in resolvents)
+
+    def _rank_one(self, word: Word) -> tuple[Array, Array]:
+        at, outer = next((i, atom) for i, atom in enumerate(word) if isinstance(atom, Outer))
+        left = apply(word[:at], outer.left.values[:, None], self.tolerance)
+        return left, apply(transpose(word[at + 1 :]), outer.right.values[:, None], self.tolerance)
+
+    def _projected(self, words: Sequence[Word]) -> tuple[list[Array], list[Array], list[Array]]:
+        assert self.projection is not None
+        images = _Images(self.projection.basis, self.tolerance)
+        forward = [images[word] for word in words]
+        inside = [self.projection.coordinates(image) for image in forward]
+        return forward, [images[transpose(word)] for word in words], inside
+
+    def _unit_blocks(self) -> Iterator[Array]:
+        width = self.size if self.size <= _ONE_BLOCK else 512 if self.size <= 600 else 64
+        for first in range(0, self.size, width):
+            yield np.eye(self.size, min(width, self.size - first), -first)
+
+    def _probed(self, words: Sequence[Word]) -> Array:
+        total = np.zeros((len(words), len(words)))
+
+        def add(block: Array) -> Array:
+            images = _Images(block, self.tolerance)
+            for i, word in enumerate(words):
+                turned = images[transpose(word)].ravel()
+                total[i] += [np.einsum("i,i", turned, images[other].ravel()) for other in words]
+            return np.array([np.einsum("ij,ij->j", images[word], images[word]) for word in words])
+
+        if self._by_units:
+            for block in self._unit_blocks():
+                add(block)
+            return (total + total.T) / 2
+        rng = np.random.default_rng([self.seed, 1])
+        squares = np.empty((len(words), 0))
+        while squares.shape[1] < _MOST_PROBES:
+            squares = np.hstack([squares, add(signs(rng, self.size, self._batch))])
+            if (squares.std(axis=1, ddof=1) <= _SPREAD * squares.mean(axis=1) * squares.shape[1] ** 0.5).all():
+                break
+        return (total + total.T) / (2 * squares.shape[1])
+
+
+def _has_outer(word: Word) -> bool:
+    return any(isinstance(atom, Outer) for atom in word)
+
+
+def _closed_diagonal(word: Word) -> Array | float:
+    if not word:
+        return 1.0
+    atom = word[0]
+    assert isinstance(atom, Spatial)
+    return resolvent_diagonal(atom.space, atom.space.factor(atom.a).select()[0]) if atom.a else 0.0
+
+
+def resolvent_diagonal(space: Space, selected: Array) -> Array:
+    """The diagonal of ``S^-1 W`` from the selected inverse of S."""
+    turned = space.similar if space.twin else space.transposed
+    slots = space.slots if space.twin else space.cached("turned", lambda: space.pattern.slots(turned))
+    return np.bincount(turned.indices, selected.take(slots, mode="wrap") * turned.data, minlength=space.n)
+
+
+def _closed_pairs(words: Sequence[Word], size: int) -> Array:
+    atoms = [word[0] if word and isinstance(word[0], Spatial) else None for word in words]
+    spaces = [atom.space for atom in atoms if atom is not None]
+    if not spaces:
+        return np.full((len(words), len(words)), float(size))
+    space = spaces[0]
+    traces = {a: _resolvent_traces(space, a) for a in {atom.a for atom in atoms if atom is not None}}
+    turned = {(a, b): _turned_trace(space, a, b) for a in traces for b in traces if a <= b}
+
+    def pair(first: Spatial | None, second: Spatial | None) -> float:
+        if first is None or second is None:
+            only = first or second
+            return size if only is None else traces[only.a][0]
+        a, b = sorted([first.a, second.a])
+        if first.transposed != second.transposed:
+            return turned[a, b]
+        if b - a < 1e-3 * distance(space, a):
+            return (traces[a][1] + traces[b][1]) / 2
+        # G_a G_b = (G_b - G_a) / (b - a)
+        return (traces[b][0] - traces[a][0]) / (b - a)
+
+    return np.array([[pair(first, second) for second in atoms] for first in atoms])
+
+
+def _resolvent_traces(space: Space, a: float) -> tuple[float, float]:
+    return exact_traces(space, a) if a else (0.0, float(space.matrix.multiply(space.transposed).sum()))
+
+
+def _turned_trace(space: Space, a: float, b: float) -> float:
+    # ln det [[S_a', e W'], [e W, S_b]] = ln|S_a| + ln|S_b| - e^2 tr(G_a' G_b) + O(e^4)
+    data = space.matrix.data
+    if a == b == 0:
+        return float(data @ data)
+
+    def analyse() -> tuple:
+        pattern, matrix, turned = space.pattern.expand(2), space.matrix, space.transposed
+        places = [(turned, 0, 0), (matrix, 1, 1), (turned, 0, 1), (matrix, 1, 0)]
+        return pattern, pattern.identity(0, 0), pattern.identity(1, 1), *(pattern.slots(*p) for p in places)
+
+    pattern, first, second, *slots = space.cached("doubled", analyse)
+    step, ones, back = 2e-4 * (distance(space, a) * distance(space, b)) ** 0.5, np.ones(space.n), space.transposed.data
+    terms: list[Term] = [(1, first, ones), (1, second, ones)]
+    terms += zip((-a, -b, step, step), slots, (back, data, back, data), strict=True)
+    pivots = Factor(pattern, terms, symmetric=False).pivots
+    # Pivot by pivot, so that the small difference is not lost in the sum.
+    ratios = pivots[0::2] / space.factor(a).pivots * pivots[1::2] / space.factor(b).pivots
+    return -float(np.log(ratios).sum()) / step**2

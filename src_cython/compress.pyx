@@ -1,0 +1,141 @@
+"""The fused kernel: apply I_T (x) W, remove effects, and fold the columns into a triangle."""
+import numpy as np
+
+from common cimport add_dot, add_scaled, combine, hot, index_t, offset_t
+from cython.parallel cimport prange, threadid
+from libc.math cimport sqrt
+from libc.string cimport memcpy
+
+cdef struct Job:
+    const index_t* indptr
+    const index_t* indices
+    const double* data
+    const double** columns
+    const unsigned char* lagged
+    const double* offsets
+    double* means
+    offset_t n, periods, count, units
+    bint demean, difference
+
+
+cdef hot fill(Job* job, offset_t column, offset_t first, offset_t last, double* out) noexcept nogil:
+    cdef offset_t periods = job.periods, unit, t
+    cdef const double* source = job.columns[column]
+    cdef const double* offsets = job.offsets + column * periods
+    cdef double* row
+    cdef double mean
+    if job.lagged[column]:
+        for unit in range(first, last):
+            combine(
+                out + (unit - first) * periods, <double>0, <double>1, job.data + job.indptr[unit], 1,
+                job.indices + job.indptr[unit], job.indptr[unit + 1] - job.indptr[unit], source, periods,
+            )
+    else:
+        memcpy(out, source + first * periods, (last - first) * periods * sizeof(double))
+    for unit in range(first, last):
+        row = out + (unit - first) * periods
+        if job.offsets != NULL:
+            for t in range(periods):
+                row[t] -= offsets[t]
+        if job.difference:
+            for t in range(periods - 1):
+                row[t] = row[t + 1] - row[t]
+            row[periods - 1] = 0
+        elif job.demean:
+            # Measured from the first period, a constant row becomes exactly zero.
+            mean = 0
+            for t in range(1, periods):
+                mean += row[t] - row[0]
+            mean = row[0] + mean / periods
+            for t in range(periods):
+                row[t] -= mean
+            if job.means != NULL:
+                job.means[column * job.n + unit] = mean
+
+
+cdef hot fold(double* triangle, double* block, offset_t rows, offset_t count) noexcept nogil:
+    # Householder reflections turn [triangle; block] into a triangle again.
+    cdef offset_t j, other
+    cdef double square, corner, head, product
+    cdef double* pivot
+    for j in range(count):
+        pivot = block + j * rows
+        square = 0
+        add_dot(&square, pivot, pivot, rows)
+        if square < 1e-290:
+            continue
+        head = triangle[j * count + j]
+        corner = sqrt(head * head + square)
+        if head > 0:
+            corner = -corner
+        head -= corner
+        triangle[j * count + j] = corner
+        for other in range(j + 1, count):
+            product = head * triangle[j * count + other]
+            add_dot(&product, pivot, block + other * rows, rows)
+            product /= corner * head
+            triangle[j * count + other] += product * head
+            add_scaled(block + other * rows, product, pivot, rows)
+
+
+cdef void run(Job* job, offset_t first, offset_t end, double* block, double* triangle) noexcept nogil:
+    cdef offset_t last, column, rows
+    while first < end:
+        last = min(first + job.units, end)
+        rows = (last - first) * job.periods
+        for column in range(job.count):
+            fill(job, column, first, last, block + column * rows)
+        fold(triangle, block, rows, job.count)
+        first = last
+
+
+def triangles(
+    list columns, const unsigned char[::1] lagged, matrix, const double[:, ::1] offsets,
+    bint demean, bint difference, double[:, ::1] means, int threads,
+):
+    """Return stacked triangles R for which R'R is the cross product of the treated columns.
+
+    Each column is an (n, T) array. It is multiplied by matrix where lagged says so, loses its row
+    of offsets, and is then demeaned within units (the means go to means) or differenced.
+    """
+    cdef Job job
+    cdef const double[:, ::1] view = columns[0]
+    cdef offset_t column, piece, count = len(columns)
+    job.n, job.periods, job.count = view.shape[0], view.shape[1], count
+    cdef size_t[::1] addresses = np.empty(count, np.uintp)
+    for column in range(count):
+        view = columns[column]
+        if view.shape[0] != job.n or view.shape[1] != job.periods or job.n * job.periods == 0:
+            raise ValueError("The columns must share one shape, and not be empty.")
+        addresses[column] = <size_t>&view[0, 0]
+    if (
+        lagged.shape[0] != count
+        or (offsets is not None and (offsets.shape[0] != count or offsets.shape[1] != job.periods))
+        or (means is not None and (means.shape[0] != count or means.shape[1] != job.n))
+        or (np.any(lagged) and (matrix is None or matrix.shape != (job.n, job.n)))
+    ):
+        raise ValueError("The arguments do not fit the columns.")
+    cdef const index_t[::1] indptr, indices
+    cdef const double[::1] data
+    job.indptr, job.indices, job.data = NULL, NULL, NULL
+    if matrix is not None:
+        indptr, indices, data = matrix.indptr, matrix.indices, matrix.data
+        job.indptr = &indptr[0]
+        if data.shape[0]:
+            job.indices, job.data = &indices[0], &data[0]
+    job.columns = <const double**>&addresses[0]
+    job.lagged = &lagged[0]
+    job.offsets = NULL if offsets is None else &offsets[0, 0]
+    job.means = NULL if means is None else &means[0, 0]
+    job.demean, job.difference = demean, difference
+    job.units = max(1, 320 // job.periods)
+    cdef offset_t pieces = max(1, min(32, job.n, job.n * job.periods // max(50000, 200 * count)))
+    threads = min(threads, pieces)
+    cdef double[:, :, ::1] out = np.zeros((pieces, count + 8, count))
+    cdef double[:, ::1] blocks = np.empty((threads, job.units * job.periods * count + 8))
+    for piece in prange(pieces, nogil=True, num_threads=threads, schedule="dynamic"):
+        run(
+            &job, job.n * piece // pieces, job.n * (piece + 1) // pieces,
+            &blocks[threadid(), 0], &out[piece, 0, 0],
+        )
+    return np.asarray(out)[:, :count].reshape(-1, count)
