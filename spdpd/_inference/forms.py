@@ -1,0 +1,147 @@
+"""The covariance of linear-quadratic forms in the innovations.
+
+Every score here is ``m' Omega^+ u + (u' Omega^+ S u - tr S) / 2`` for whitened disturbances u with
+covariance Omega, a mean column m and a self-adjoint S. One routine therefore serves every
+information matrix, every sandwich and every LM test.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from spdpd._linalg.operators import Kronecker, Word
+from spdpd._linalg.traces import Tracer
+from spdpd._types import Array
+
+
+@dataclass
+class Innovation:
+    """Independent draws that enter u through ``loading``, with their third and fourth cumulants."""
+
+    loading: Kronecker
+    third: float
+    fourth: float
+
+
+def cumulants(residuals: Array, direction: Array | None = None) -> tuple[float, float]:
+    """Estimate the innovations' cumulants from rows that were projected off a unit direction."""
+    q = np.zeros(residuals.shape[1]) if direction is None else direction
+    kept, n = 1 - q**2, len(residuals)
+    squares = residuals**2
+    variance = squares.sum() / (n * kept.sum())
+    cubes = (kept**3).sum() - (q**3).sum() ** 2 + (q**6).sum()
+    fourths = (kept**4).sum() + (q**4).sum() ** 2 - (q**8).sum()
+    # Two periods show nothing of the skewness.
+    third = np.vdot(squares, residuals) / (n * cubes) if cubes > 1e-3 else 0.0
+    return float(third), float((np.vdot(squares, squares) / n - 3 * variance**2 * (kept**2).sum()) / fourths)
+
+
+def _tabulate(operators: Sequence[Kronecker]) -> tuple[list[Word], list[Word], Array]:
+    times = list(dict.fromkeys(time for operator in operators for time, _ in operator.terms))
+    spaces = list(dict.fromkeys(space for operator in operators for _, space in operator.terms))
+    table = np.zeros((len(operators), len(times), len(spaces)))
+    for i, operator in enumerate(operators):
+        for (time, space), coefficient in operator.terms.items():
+            table[i, times.index(time), spaces.index(space)] = coefficient
+    return times, spaces, table
+
+
+@dataclass
+class Scores:
+    """The scores of a Gaussian likelihood at given parameters.
+
+    Regressors may be nearly collinear, so scores are held for coordinates t in which they are
+    not; the parameters are ``basis @ t``. Only the regression coefficients differ between the two.
+    """
+
+    names: list[str]
+    basis: Array
+    # m' Omega^+ m
+    mean_products: Array
+    # The products of each parameter's mean column with an array of whitened values.
+    correlate: Callable[[Array], Array]
+    quadratic: dict[str, Kronecker]
+    precision: Kronecker
+    # Omega Omega^+: the identity, less what fixed effects take.
+    kept: Kronecker
+    tracer: Tracer
+    periods: int
+    residuals: Callable[[], Array]
+    innovations: Callable[[], list[Innovation]] = field(default=list)
+
+    @property
+    def _places(self) -> list[int]:
+        return [self.names.index(name) for name in self.quadratic]
+
+    @cached_property
+    def _traces(self) -> Array:
+        times, spaces, table = _tabulate([*self.quadratic.values(), self.kept])
+        right = Tracer(self.periods).pairs(times) @ table @ self.tracer.pairs(spaces)
+        return table.reshape(len(table), -1) @ right.reshape(len(table), -1).T
+
+    @cached_property
+    def information(self) -> Array:
+        """The covariance of the scores under normality."""
+        total = self.mean_products.copy()
+        total[np.ix_(self._places, self._places)] += self._traces[:-1, :-1] / 2
+        return total
+
+    def _weighted(self, panel: Array) -> Array:
+        weighted = self.precision.apply(panel)
+        return self.tracer.projection(weighted) if self.tracer.projection else weighted
+
+    def values(self) -> Array:
+        """The scores themselves."""
+        residuals = self.residuals()
+        weighted = self._weighted(residuals)
+        total = self.correlate(weighted)
+        squares = [np.vdot(weighted, operator.apply(residuals)) for operator in self.quadratic.values()]
+        total[self._places] += (np.array(squares) - self._traces[:-1, -1]) / 2
+        return total
+
+
+def excess(sets: Sequence[Scores], innovations: Sequence[Innovation]) -> Array:
+    """What non-normality adds to the joint covariance of sets of scores of the same disturbances."""
+    starts = np.cumsum([0, *(len(scores.names) for scores in sets)])
+    places = [start + place for start, scores in zip(starts, sets, strict=False) for place in scores._places]
+    total = np.zeros((starts[-1], starts[-1]))
+    for innovation in innovations:
+        loading = innovation.loading
+        # The diagonal of each quadratic form, as a product (2, n, words) @ (words, T).
+        diagonals = []
+        for scores in sets:
+            forms = [loading.T @ scores.precision @ operator @ loading for operator in scores.quadratic.values()]
+            times, spaces, table = _tabulate(forms)
+            in_space = scores.tracer.diagonals(spaces).transpose(0, 2, 1)
+            in_time = Tracer(scores.periods).diagonals(times)[0]
+            diagonals += [(in_space, rows.T @ in_time / 2) for rows in table]
+        fourth = np.array([[np.vdot(a[0].T @ b[1], s @ t.T) for b, t in diagonals] for a, s in diagonals])
+        total[np.ix_(places, places)] += innovation.fourth * (fourth + fourth.T) / 2
+        for place, (in_space, in_time) in zip(places, diagonals, strict=True) if innovation.third else ():
+            loaded = loading.apply(in_space.mean(axis=0) @ in_time)
+            column = innovation.third * np.concatenate([s.correlate(s._weighted(loaded)) for s in sets])
+            total[:, place] += column
+            total[place] += column
+    return total
+
+
+def invert(information: Array) -> tuple[Array, Array]:
+    """Return a generalised inverse, and which parameters the information does not identify."""
+    scale = np.sqrt(np.abs(information.diagonal()))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    kept = values > 1e-10
+    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+    return inverse / np.outer(scale, scale), (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-4
+
+
+def covariance(scores: Scores, meat: Array | None = None) -> Array:
+    """The estimates' covariance; NaN in the rows of those that are not identified."""
+    inverse, unidentified = invert(scores.information)
+    result = scores.basis @ (inverse if meat is None else inverse @ meat @ inverse) @ scores.basis.T
+    result[unidentified] = result[:, unidentified] = np.nan
+    return (result + result.T) / 2

@@ -1,0 +1,193 @@
+"""Test results, and Wald tests of restrictions written as text or as a function."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr, ndtri
+
+from spdpd._errors import DataError
+from spdpd._types import Array
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name, null : str
+        The test and its null hypothesis.
+    stat, df, pvalue
+        The statistic, its degrees of freedom and its p-value.
+    distribution : str
+        What the p-value was read from.
+    """
+
+    __test__ = False
+    name: str
+    null: str
+    stat: float
+    df: int
+    pvalue: float
+    distribution: str
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}\nH0: {self.null}\n"
+            f"statistic {self.stat:.4f}, p-value {self.pvalue:.4g}, from {self.distribution}"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class EmpiricalLikelihoodTest(TestResult):
+    """An empirical likelihood ratio test.
+
+    Attributes
+    ----------
+    order : list
+        The unit ids in martingale order: each unit's terms involve the units before it.
+    params : pandas.Series
+        The parameters tested, with the others at their profiled values.
+    """
+
+    order: list[Any] = field(default_factory=list)
+    params: pd.Series | None = field(default=None, compare=False)
+
+
+def chi_squared(name: str, null: str, stat: float, df: int) -> TestResult:
+    stat = max(float(stat), 0.0)
+    return TestResult(name, null, stat, df, float(chdtrc(df, stat)), f"chi-squared({df})")
+
+
+def normal(name: str, null: str, stat: float, one_sided: bool = False) -> TestResult:
+    pvalue = ndtr(-stat) if one_sided else 2 * ndtr(-abs(stat))
+    return TestResult(name, null, float(stat), 1, float(pvalue), f"N(0, 1), {'upper tail' if one_sided else 'two-sided'}")
+
+
+def battery(tests: Mapping[str, TestResult]) -> pd.DataFrame:
+    columns = ("stat", "df", "pvalue", "distribution", "null")
+    frame = pd.DataFrame({name: [getattr(test, name) for test in tests.values()] for name in columns})
+    return frame.set_axis(pd.Index(list(tests), name="test"))
+
+
+def quantile(level: float) -> float:
+    """The half-width, in standard errors, of a two-sided normal interval."""
+    if not 0 < level < 1:
+        raise DataError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(ndtri(0.5 + level / 2))
+
+
+def jacobian(function: Callable[[Array], Array], point: Array, steps: Array) -> Array:
+    """Central differences."""
+    shifts = np.diag(steps)
+    return np.column_stack([(function(point + d) - function(point - d)) / (2 * h) for d, h in zip(shifts, steps, strict=True)])
+
+
+def delta(slopes: Array, cov: Array) -> Array:
+    """``slopes cov slopes'``, ignoring unidentified parameters that play no part."""
+    used = np.abs(slopes).sum(axis=0) > 0
+    return slopes[:, used] @ cov[np.ix_(used, used)] @ slopes[:, used].T
+
+
+def linear_restrictions(text: str, names: list[str]) -> Array:
+    """Parse ``"a = b, 2 * c = 1"`` into rows r, each meaning ``r @ [*params, 1] = 0``.
+
+    Parameter names may hold any character, so they are matched as they are, longest first.
+    """
+    spellings = sorted(
+        ((spelling, i) for i, name in enumerate(names) for spelling in (name, f"`{name}`", name.replace(" ", ""))),
+        key=lambda item: -len(item[0]),
+    )
+    tokens: list[str | Array] = []
+    rest, basis = text.strip(), np.eye(len(names) + 1)
+    while rest:
+        found = next(((s, i) for s, i in spellings if rest.startswith(s) and not re.match(r"\w\w", rest[len(s) - 1 :])), None)
+        if found:
+            size, token = len(found[0]), basis[found[1]]
+        elif number := _NUMBER.match(rest):
+            size, token = number.end(), float(number.group()) * basis[-1]
+        elif rest[0] in "+-*/=,()":
+            size, token = 1 + rest.startswith("=="), rest[0]
+        else:
+            raise DataError(f"The restriction has no parameter at {rest!r}. The parameters are {names}.")
+        tokens.append(token)
+        rest = rest[size:].lstrip()
+
+    def take(symbols: str) -> str:
+        return str(tokens.pop(0)) if tokens and isinstance(tokens[0], str) and tokens[0] in symbols else ""
+
+    def malformed() -> DataError:
+        return DataError(f"Cannot read {text!r}. Write linear restrictions such as 'a = b, c + 2 * d = 1', or pass a function.")
+
+    def factor() -> Array:
+        if symbol := take("+-"):
+            return factor() * (1 if symbol == "+" else -1)
+        if take("("):
+            inner = total()
+            if take(")"):
+                return inner
+        elif tokens and not isinstance(tokens[0], str):
+            return np.asarray(tokens.pop(0))
+        raise malformed()
+
+    def term() -> Array:
+        value = factor()
+        while symbol := take("*/"):
+            other = factor()
+            if symbol == "*" and other[:-1].any():
+                value, other = other, value
+            if other[:-1].any() or (symbol == "/" and other[-1] == 0):
+                raise malformed()
+            value = value * other[-1] if symbol == "*" else value / other[-1]
+        return value
+
+    def total() -> Array:
+        value = term()
+        while symbol := take("+-"):
+            value = value + term() * (1 if symbol == "+" else -1)
+        return value
+
+    rows = []
+    while True:
+        sides = [total()]
+        while take("="):
+            sides.append(total())
+        rows += [side - sides[-1] for side in sides[:-1]] or sides
+        if not tokens:
+            return np.array(rows)
+        if not take(","):
+            raise malformed()
+
+
+def wald(params: pd.Series, cov: Array, restriction: str | list[str] | Callable[[pd.Series], Any]) -> TestResult:
+    """The Wald test that linear restrictions hold, or that a function of the parameters is zero."""
+    estimate = params.to_numpy()
+    if callable(restriction):
+
+        def function(theta: Array) -> Array:
+            return np.asarray(restriction(pd.Series(theta, params.index)), dtype=float).ravel()
+
+        steps = 1e-4 * np.nan_to_num(np.sqrt(cov.diagonal()), nan=1.0)
+        values, slopes, null = function(estimate), jacobian(function, estimate, steps), "the function is zero"
+    else:
+        null = restriction if isinstance(restriction, str) else ", ".join(restriction)
+        rows = linear_restrictions(null, list(params.index))
+        values, slopes = rows[:, :-1] @ estimate + rows[:, -1], rows[:, :-1]
+    variance = delta(slopes, cov)
+    if not (np.isfinite(variance).all() and np.isfinite(values).all()):
+        raise DataError("The restriction is not finite at the estimates, or involves an unidentified parameter.")
+    scale = np.sqrt(variance.diagonal())
+    if not len(scale) or not scale.all():
+        raise DataError("A restriction involves no parameter. Remove it.")
+    correlation = variance / np.outer(scale, scale)
+    if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        raise DataError("The restrictions repeat or contradict one another. Remove the redundant ones.")
+    return chi_squared("Wald test", null, values / scale @ np.linalg.solve(correlation, values / scale), len(values))

@@ -1,0 +1,78 @@
+"""Average direct, indirect and total impacts (LeSage and Pace 2009), with delta-method errors."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from spdpd._inference.hypotheses import delta, quantile
+from spdpd._linalg.logdet import LogDeterminant
+from spdpd._linalg.operators import Spatial
+from spdpd._linalg.space import Space
+from spdpd._linalg.traces import Tracer
+from spdpd._types import Array
+
+KINDS = ("direct", "indirect", "total")
+
+
+def multipliers(space: Space, durbin: Space | None, a: float, curve: LogDeterminant, periods: int) -> Array:
+    """Average diagonals and row sums of Z = (I - a W)^-1 and of Z times the Durbin weights.
+
+    The axes are: value or derivative in a; diagonal or row sum; Z alone or with the Durbin weights.
+    """
+    n, other = space.n, durbin or space
+    first, second = curve.traces(a, periods)
+    mixed = first, second
+    if other is not space:
+        inverse = Spatial("inverse", space, a)
+        words = [(), (inverse, Spatial("lag", other)), (Spatial("resolvent", space, a),)]
+        mixed = tuple(Tracer(n, curve.exact).pairs(words)[1, [0, 2]])
+    diagonals = np.array([[n + a * first, mixed[0]], [first + a * second, mixed[1]]]) / n
+    if space.stochastic and other.stochastic:
+        sums = np.outer([1 / (1 - a), 1 / (1 - a) ** 2], [1, 1])
+    else:
+        solved = space.solve(a, np.column_stack([np.ones(n), other.row_sums]))
+        sums = np.array([solved.mean(axis=0), space.solve(a, space.lag(solved)).mean(axis=0)])
+    return np.stack([diagonals, sums], axis=1)
+
+
+def estimates_table(index: pd.Index, values: Array, slopes: Array, cov: Array, level: float) -> pd.DataFrame:
+    """Functions of the parameters with their delta-method errors, p-values and intervals."""
+    errors = np.sqrt(np.maximum([delta(row[None], cov)[0, 0] for row in slopes], 0))
+    ratio, half = np.abs(values) / np.where(errors == 0, np.inf, errors), quantile(level) * errors
+    columns = [values, errors, 2 * ndtr(-ratio), values - half, values + half]
+    return pd.DataFrame(np.column_stack(columns), index, ["estimate", "std_error", "pvalue", "lower", "upper"])
+
+
+def impacts(
+    params: pd.Series,
+    cov: Array,
+    regressors: Sequence[str],
+    durbin: Mapping[str, str],
+    spatial: Sequence[str],
+    temporal: Sequence[str],
+    averages: Array,
+    level: float,
+) -> pd.DataFrame:
+    """Impacts through ``((1 - temporal) I - spatial W)^-1 (beta I + theta W)``.
+
+    ``spatial`` and ``temporal`` name coefficients that are summed, and ``averages`` is from ``multipliers``.
+    """
+    place = {name: i for i, name in enumerate(params.index)}
+    theta = params.to_numpy()
+    across, along = ([place[name] for name in names] for names in (spatial, temporal))
+    scale = 1 - theta[along].sum()
+    a = theta[across].sum() / scale
+    value, slope = np.stack([averages[:, 0], averages[:, 1] - averages[:, 0], averages[:, 1]], axis=1) / scale
+    values, slopes = np.zeros((len(regressors), 3)), np.zeros((len(regressors), 3, len(theta)))
+    for i, name in enumerate(regressors):
+        own = [place[name], *([place[durbin[name]]] if name in durbin else [])]
+        values[i], bend = value[:, : len(own)] @ theta[own], slope[:, : len(own)] @ theta[own]
+        slopes[i][:, own] = value[:, : len(own)]
+        slopes[i][:, across] = (bend / scale)[:, None]
+        slopes[i][:, along] = ((values[i] + a * bend) / scale)[:, None]
+    index = pd.MultiIndex(
+        [list(regressors), KINDS], np.divmod(np.arange(values.size), 3), names=["regressor", "impact"]
+    )
+    return estimates_table(index, values.ravel(), slopes.reshape(-1, len(theta)), cov, level)

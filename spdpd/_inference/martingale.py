@@ -1,0 +1,126 @@
+"""The scores as sums of martingale differences (Li and Qin 2021, equations 20 and 21)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spdpd._likelihood.design import Design
+from spdpd._likelihood.serial import mean_direction, prais, prais_slope
+from spdpd._likelihood.structure import Structure, Values, sign
+from spdpd._linalg.operators import Word, apply, invert
+from spdpd._linalg.traces import Tracer
+from spdpd._linalg.triangles import Triangles
+from spdpd._types import Array
+
+
+class Martingale:
+    """The terms of a pooled or within model's estimating equations, one row for each parameter.
+
+    There is a term for each unit where ``by_unit``, and otherwise for each unit and period. Rows
+    are the scores in the coordinates of ``Scores.basis``.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        structure: Structure,
+        names: list[str],
+        basis: Array,
+        by_unit: bool,
+        triangles: Triangles | None = None,
+    ) -> None:
+        self.design, self.structure, self.names, self.basis, self.by_unit = design, structure, names, basis, by_unit
+        self.triangles = triangles or Triangles(list(structure.spaces.values()) or [structure.home])
+        raw = {**design.x, **({} if design.wy is None else {"spatial_lag": design.wy})}
+        self._places = [names.index(name) for name in raw]
+        self._columns = np.empty((len(raw), *design.y.shape))
+        if raw:
+            stacked = np.array(list(raw.values())).reshape(len(raw), -1)
+            self._columns = (basis[np.ix_(self._places, self._places)].T @ stacked).reshape(self._columns.shape)
+        self._whitened: tuple[tuple, Array] | None = None
+
+    def _whiten(self, panel: Array, values: Values) -> Array:
+        structure, serial = self.structure, values.get("serial", 0.0)
+        panel = apply(structure.whitener(values), panel, tolerance=0)
+        if serial:
+            panel = apply(prais(serial), panel.T).T
+        if structure.units == "fixed":
+            direction = mean_direction(serial, panel.shape[1])
+            panel = panel - np.outer(panel @ direction, direction)
+        projection = structure.projection(values)
+        return projection(panel) if projection else panel
+
+    def residuals(self, values: Values) -> Array:
+        """The estimated innovations."""
+        return np.ascontiguousarray(self._whiten(self.design.disturbance(values), values))
+
+    def __call__(self, values: Values) -> Array:
+        structure, sigma2 = self.structure, values["sigma2"]
+        e = self.residuals(values)
+        n, periods = e.shape
+        serial = values.get("serial", 0.0)
+        direction = mean_direction(serial, periods) * (structure.units == "fixed")
+        variances = sigma2 * (1 - direction**2)
+        projection, bias = structure.projection(values), structure.period_bias(values)
+        share = 1 - (projection.rank / n if projection else 0)
+
+        key = tuple(values.get(name) for name in ("spatial_error", "spatial_ma", "serial"))
+        if self._whitened is None or self._whitened[0] != key:
+            self._whitened = key, np.array([self._whiten(column, values) for column in self._columns])
+        rows = np.zeros((len(self.names), n) if self.by_unit else (len(self.names), n, periods))
+
+        def add(name: str, partner: Array, centre: Array | float = 0.0) -> None:
+            row = rows[self.names.index(name)]
+            if self.by_unit:
+                row += np.einsum("it,it->i", partner, e) - (np.sum(centre, axis=-1) if np.ndim(centre) else centre)
+            else:
+                row += partner * e - centre
+
+        for place, column in zip(self._places, self._whitened[1], strict=True):
+            add(self.names[place], column)
+        for name, word in structure.generators(values).items():
+            diagonal, partner = self.triangles.split(word, e)
+            partner += diagonal[:, None] * e
+            if name == "spatial_lag":
+                # The whitened W y, added above, holds K e beside its mean.
+                partner -= self.triangles.apply(word, e)
+            add(name, partner, np.outer(diagonal - bias.get(name, 0.0) / n, variances))
+        if structure.serial:
+            word: Word = (prais_slope(serial), *invert(prais(serial)))
+            centre = Tracer(periods).diagonals([word])[0, 0] - direction * apply(word, direction[:, None])[:, 0]
+            add("serial", apply(word, e.T).T, sigma2 * share * centre)
+        add("sigma2", e / (2 * sigma2), share * variances / (2 * sigma2))
+        rows /= sigma2
+        return rows.reshape(len(rows), -1)
+
+    def admits(self, values: Values) -> bool:
+        """Whether the parameters are inside their ranges."""
+        spatial = all(space.admits(sign(name) * values[name]) for name, space in self.structure.spaces.items())
+        return spatial and values["sigma2"] > 0 and abs(values.get("serial", 0.0)) < 1
+
+    def resampled(self, values: Values, innovations: Array) -> Martingale:
+        """The terms of a new panel, generated from these parameters and innovations."""
+        design, structure = self.design, self.structure
+        y = apply(invert(prais(values.get("serial", 0.0))), innovations.T).T
+        y = apply(invert(structure.whitener(values)), y, tolerance=0) + design.combination(values, leave=["time_lag"])
+        x, wy = dict(design.x), None
+        if "time_lag" in x:
+            x["time_lag"] = before = x["time_lag"].copy()
+            for t in range(y.shape[1]):
+                before[:, t] = y[:, t - 1] if t else before[:, 0]
+                y[:, t] += values["time_lag"] * before[:, t]
+        if "spatial_lag" in structure.spaces:
+            space = structure.spaces["spatial_lag"]
+            y = space.solve(values["spatial_lag"], y, tolerance=0)
+            wy = space.lag(y)
+        sample = replace(design, y=y, x=x, wy=wy)
+        return Martingale(sample, structure, self.names, self.basis, self.by_unit, self.triangles)
+
+
+def clustered_meat(design: Design, structure: Structure, names: list[str], basis: Array, values: Values) -> Array:
+    """The covariance of the scores, from the spread of their terms over the units."""
+    terms = Martingale(design, structure, names, basis, by_unit=True)(values)
+    terms -= terms.mean(axis=1, keepdims=True)
+    return terms @ terms.T

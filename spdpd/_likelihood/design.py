@@ -1,0 +1,138 @@
+"""The columns of a regression: Durbin terms, lags of the outcome, and checks that they are identified."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spdpd._errors import DataError
+from spdpd._input.panel import Panel
+from spdpd._likelihood.structure import DYNAMIC, SPATIAL, VARIANCES, Values
+from spdpd._linalg.space import Space
+from spdpd._types import Array
+
+INTERCEPT = "Intercept"
+
+
+@dataclass
+class Design:
+    """The outcome, its spatial lag and the regressors, as (n, T) arrays."""
+
+    y: Array
+    x: dict[str, Array]
+    wy: Array | None = None
+    # The name of each regressor's Durbin term.
+    durbin: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def build(
+        cls,
+        panel: Panel,
+        durbin: dict[str, str],
+        intercept: bool,
+        lag: Space | None = None,
+        dynamic: Sequence[str] | None = None,
+        dynamic_space: Space | None = None,
+    ) -> Design:
+        """Collect the columns. With ``dynamic`` terms, the first period gives only their values."""
+        skip = dynamic is not None
+        y = np.ascontiguousarray(panel.y[:, skip:])
+        x = {INTERCEPT: np.ones(y.shape)} if intercept else {}
+        x |= {name: np.ascontiguousarray(column[:, skip:]) for name, column in panel.x.items()}
+        x |= {term: panel.space.lag(x[name]) for name, term in durbin.items()}
+        if dynamic:
+            before = np.ascontiguousarray(panel.y[:, :-1])
+            x |= {name: before if name == "time_lag" else (dynamic_space or panel.space).lag(before) for name in dynamic}
+        return cls(y, x, lag.lag(y) if lag else None, durbin)
+
+    def combination(self, values: Values, leave: Sequence[str] = ()) -> Array:
+        """``X beta``"""
+        total = np.zeros(self.y.shape)
+        flat = total.reshape(-1)
+        columns = [(values[name], column.reshape(-1)) for name, column in self.x.items() if name not in leave]
+        # In pieces, so that no second panel-sized array is needed.
+        for first in range(0, flat.size, 1 << 15):
+            piece = slice(first, first + (1 << 15))
+            for coefficient, column in columns:
+                flat[piece] += coefficient * column[piece]
+        return total
+
+    def disturbance(self, values: Values) -> Array:
+        """``S y - X beta``, effects included."""
+        total = self.combination(values)
+        if self.wy is not None:
+            total += values["spatial_lag"] * self.wy
+        return np.subtract(self.y, total, out=total)
+
+
+def durbin_terms(panel: Panel, durbin: bool | str | Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """Name the Durbin terms. Also returns the regressors that get none, being common to all units."""
+    reserved = set(panel.x) & {*SPATIAL, *DYNAMIC, *VARIANCES, "serial", INTERCEPT}
+    if reserved:
+        raise DataError(f"The regressor {reserved.pop()!r} has the name of a model parameter. Rename the column.")
+    chosen: list[str] = []
+    common: list[str] = []
+    if isinstance(durbin, bool | np.bool_) or durbin is None:
+        for name, column in panel.x.items() if durbin else ():
+            level = (column[-1, -1] == column[:, -1]).all() and (column[0, 1:] == column[:, 1:]).all()
+            (common if level and not np.ptp(column[:, 0]) > 0 else chosen).append(name)
+    else:
+        known = {name: [name] for name in panel.x} | {term: list(names) for term, names in panel.terms.items()}
+        known = {"".join(name.split()): columns for name, columns in known.items()}
+        for name in [durbin] if isinstance(durbin, str) else durbin:
+            if "".join(str(name).split()) not in known:
+                raise DataError(f"durbin names {name!r}, which is not a regressor. Choose from {list(panel.x)}.")
+            chosen += known["".join(name.split())]
+    terms = {name: f"W({name})" for name in panel.x if name in chosen}
+    for term in set(terms.values()) & set(panel.x):
+        raise DataError(f"The regressor {term!r} has the name of a Durbin term. Rename the column.")
+    return terms, common
+
+
+def dependent_column(triangle: Array, columns: Sequence[Array], intercept: bool) -> tuple[int, list[int]] | None:
+    """Find the first column that the effects and earlier columns explain, and which of those do.
+
+    ``triangle`` is the R factor of the columns after the effects are removed.
+    """
+    for j, column in enumerate(columns):
+        sample = column[:: max(1, len(column) // 1000)]
+        rounding = 1e-13 * float(np.abs(sample).max()) * column.size**0.5
+        variation = float(np.linalg.norm(triangle[intercept and j > 0 :, j]))
+        if abs(triangle[j, j]) > max(rounding, 1e-9 * variation):
+            continue
+        whole = float(np.linalg.norm(triangle[:, j]))
+        if whole <= rounding or j == 0:
+            return j, []
+        shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j]) * np.linalg.norm(triangle[:, :j], axis=0)
+        return j, np.flatnonzero(np.abs(shares) > 1e-6 * whole).tolist()
+    return None
+
+
+def check_rank(triangle: Array, columns: dict[str, Array], regressors: int, effects: str | None) -> None:
+    """Refuse regressors that are absorbed or collinear, and an outcome that they explain exactly."""
+    names = list(columns)
+    found = dependent_column(triangle, list(columns.values()), names[0] == INTERCEPT)
+    if found is None:
+        return
+    name, others = names[found[0]], ", ".join(repr(names[j]) for j in found[1])
+    if found[0] >= regressors:
+        cause = f"is an exact combination of {others}" if others else "does not vary"
+        after = f" once the {effects} effects are removed" if effects else ""
+        raise DataError(f"{name} {cause}{after}, so there is no disturbance to model. Check the formula.")
+    remedy = "Leave it out of durbin." if name.startswith("W(") else "Remove it from the formula."
+    if others:
+        beside = f" and the {effects} effects" if effects else ""
+        raise DataError(f"The regressor {name!r} is collinear with {others}{beside}. {remedy}")
+    cause = f"is absorbed by the {effects} effects" if effects else "is zero everywhere"
+    raise DataError(f"The regressor {name!r} {cause}. {remedy}")
+
+
+def independent_columns(triangle: Array, columns: dict[str, Array]) -> list[str]:
+    """The columns that remain when each one that earlier ones explain is left out."""
+    names = list(columns)
+    while names and (found := dependent_column(triangle, [columns[name] for name in names], names[0] == INTERCEPT)):
+        del names[found[0]]
+        triangle = np.linalg.qr(np.delete(triangle, found[0], axis=1), mode="r")
+    return names

@@ -1,0 +1,108 @@
+"""A local maximiser on a box, by finite differences of a function that takes batches of points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from spdpd._types import Array
+
+_STEP, _SHORT_STEP = 1e-4, 1e-6
+_LENGTHS = 0.4 ** np.arange(9)
+
+
+@dataclass
+class Climb:
+    point: Array
+    value: float
+    curvature: Array  # minus the Hessian
+    converged: bool
+
+
+@lru_cache
+def _stencil(size: int) -> tuple[Array, Array, Array]:
+    eye, (rows, columns) = np.eye(size), np.triu_indices(size, 1)
+    return np.vstack([np.zeros(size), eye, -eye, eye[rows] + eye[columns]]) * _STEP, rows, columns
+
+
+def _derivatives(function: Callable[[Array], Array], point: Array) -> tuple[float, Array, Array]:
+    size = len(point)
+    offsets, rows, columns = _stencil(size)
+    values = function(point + offsets)
+    changes = values[1:] - values[0]
+    up, down = changes[:size], changes[size : 2 * size]
+    curvature = np.diag(-up - down)
+    curvature[rows, columns] = curvature[columns, rows] = up[rows] + up[columns] - changes[2 * size :]
+    return float(values[0]), (up - down) / (2 * _STEP), curvature / _STEP**2
+
+
+def positive(curvature: Array) -> tuple[Array, Array]:
+    """Eigenvalues made safely positive, and the eigenvectors."""
+    values, vectors = np.linalg.eigh(curvature)
+    return np.maximum(np.abs(values), 1e-11 * np.abs(values).max(initial=0) + 1e-6), vectors
+
+
+def climb(
+    function: Callable[[Array], Array],
+    start: Array,
+    low: Array,
+    high: Array,
+    tolerance: float,
+    thrifty: bool = False,
+    curvature: Array | None = None,
+) -> Climb:
+    """Projected Newton steps, until one would gain less than the tolerance.
+
+    Where evaluations are costly, ``thrifty`` updates the curvature by BFGS while that serves, and
+    tries one step length at a time.
+    """
+    point, moved, gradient, value = np.clip(start, low, high), None, np.zeros(len(start)), np.nan
+    for _ in range(300):
+        fresh = curvature is None or not thrifty
+        if curvature is None or fresh:
+            value, gradient, curvature = _derivatives(function, point)
+        else:
+            values = function(point + np.vstack([np.zeros(len(point)), _SHORT_STEP * np.eye(len(point))]))
+            value, before = float(values[0]), gradient
+            gradient = (values[1:] - value) / _SHORT_STEP + curvature.diagonal() * _SHORT_STEP / 2
+            if moved is not None:
+                change, expected = before - gradient, curvature @ moved
+                if not 0.25 < (change @ moved) / (expected @ moved) < 4 or expected @ moved <= 0:
+                    curvature = None
+                    continue
+                curvature = curvature + np.outer(change, change) / (change @ moved)
+                curvature -= np.outer(expected, expected) / (expected @ moved)
+        if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
+            return Climb(point, value, np.eye(len(point)), False)
+
+        free = ~(((point <= low) & (gradient <= 0)) | ((point >= high) & (gradient >= 0)))
+        step = np.zeros(len(point))
+        while free.any():
+            sizes, vectors = positive(curvature[free][:, free])
+            step[:] = 0
+            step[free] = vectors @ np.clip(vectors.T @ gradient[free] / sizes, -1, 1)
+            blocked = ((point <= low) & (step < 0)) | ((point >= high) & (step > 0))
+            if not blocked.any():
+                break
+            free &= ~blocked
+            step[:] = 0
+        gain = float(gradient @ step) / 2
+        if gain < tolerance:
+            return Climb(np.clip(point + step, low, high), value + gain, curvature, True)
+
+        trials = np.clip(point + _LENGTHS[:, None] * step, low, high)
+        # Rounding in a sum of millions of terms can hide the gain of a last small step.
+        floor = value - 1e-14 * abs(value)
+        if thrifty:
+            best = next((trial for trial in trials if function(trial[None])[0] > floor), None)
+        else:
+            values = function(trials)
+            best = trials[np.argmax(values)] if values.max() > floor else None
+        if best is None or np.array_equal(best, point):
+            if fresh:
+                return Climb(point, value, curvature, gain < 1e-5)
+            curvature = None
+            continue
+        moved, point = best - point, best
+    return Climb(point, value, np.eye(len(point)) if curvature is None else curvature, False)

@@ -1,0 +1,188 @@
+"""The random-effects model and its between equation (Lee and Yu 2012)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
+from typing import Any, Literal
+
+import pandas as pd
+
+from spdpd._errors import DataError, IdentificationWarning, warn
+from spdpd._inference.pooling import identified_regressors
+from spdpd._input.weights import Weights
+from spdpd._likelihood.design import Design
+from spdpd._likelihood.structure import SPATIAL, Structure
+from spdpd._models.base import Durbin, Spatial, flag, report_identification
+from spdpd._models.likelihood import COV_TYPES, LikelihoodModel
+from spdpd._progress import Setting
+from spdpd._results.base import Results, choose
+from spdpd._results.random import RandomEffectsResults
+
+STRUCTURES = {"kkp": "KKP", "anselin": "Anselin", "general": "general"}
+
+
+class _ErrorComponents(LikelihoodModel):
+    def _set_up(
+        self,
+        formula: str,
+        data: Any,
+        weights: Weights,
+        keys: tuple[str | None, str | None, str],
+        spatial: dict[str, Any],
+        durbin: Durbin,
+        options: dict[str, Any],
+        units: Literal["random", "between"],
+    ) -> None:
+        structure, serial = options["structure"], flag("serial", options["serial"])
+        choose("structure", structure, tuple(STRUCTURES))
+        for option in ("error", "ma"):
+            own = spatial[f"effect_{option}"]
+            if structure != "general" and own is not None and own is not False:
+                raise DataError(f"effect_{option} needs structure='general'; under {structure!r} it is not free.")
+            spatial[f"effect_{option}"] = structure == "general" and (spatial[option] if own is None else own)
+        super().__init__(
+            formula, data, weights, unit=keys[0], time=keys[1], unbalanced=keys[2], spatial=spatial, durbin=durbin,
+            options=options | {"serial": serial}, ordered=serial,
+        )  # fmt: skip
+        self._need_periods(3 if serial else 1 + (units == "random"), "Effects with serial correlation need" if serial else "Random effects need")
+        shared = structure == "kkp" or not set(SPATIAL[1:]) & set(self._spaces)
+        periods: Literal["random", "none"] = "random" if options.get("effects") == "twoway" else "none"
+        self._structure = Structure(self._panel.space, self._spaces, serial, units, periods, shared)
+        self._design = Design.build(self._panel, self._durbin, self._panel.intercept, self._spaces.get("spatial_lag"))
+
+
+class RandomEffects(_ErrorComponents):
+    """A spatial panel with random effects, by quasi-maximum likelihood (Lee and Yu 2012).
+
+    The model is that of ``FixedEffects`` with ``mu = effect_error W mu + (I + effect_ma W) c`` for the unit
+    effects, c independent of the regressors. Regressors may be constant over time.
+
+    Parameters
+    ----------
+    structure
+        ``"kkp"``: the effects share the disturbance's spatial process. ``"anselin"``: they have none.
+        ``"general"``: they have their own.
+    effect_error, effect_ma
+        For the general structure: True, False or a ``Weights``; by default as ``error`` and ``ma``.
+    effects
+        ``"individual"``, or ``"twoway"`` to add random period effects.
+
+    The other parameters are those of ``FixedEffects``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        weights: Weights,
+        *,
+        unit: str | None = None,
+        time: str | None = None,
+        lag: Spatial = True,
+        error: Spatial = False,
+        ma: Spatial = False,
+        serial: bool = False,
+        durbin: Durbin = False,
+        structure: str = "kkp",
+        effect_error: Spatial | None = None,
+        effect_ma: Spatial | None = None,
+        effects: str = "individual",
+        unbalanced: str = "raise",
+    ) -> None:
+        choose("effects", effects, ("individual", "twoway"))
+        spatial = {"lag": lag, "error": error, "ma": ma, "effect_error": effect_error, "effect_ma": effect_ma}
+        options = {"serial": serial, "structure": structure, "effects": effects}
+        self._set_up(formula, data, weights, (unit, time, unbalanced), spatial, durbin, options, "random")
+        self._title = f"{'Two-way random' if effects == 'twoway' else 'Random'} effects, {STRUCTURES[structure]} structure"
+        self._prepare()
+
+    def fit(
+        self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
+    ) -> RandomEffectsResults:
+        """Estimate the model. The arguments are those of ``FixedEffects.fit``, without ``"clustered"``."""
+        record = self._record(cov_type, COV_TYPES[:2], logdet, seed, progress)
+        params = self._search(record)
+        cov = self._covariance(record, self._scores(record, params), params)
+        report_identification(record, params, cov)
+        return RandomEffectsResults(record, params, cov)
+
+
+class Between(_ErrorComponents):
+    """The between equation of ``RandomEffects``: the model of the units' means (Lee and Yu 2012, section 2.3).
+
+    It cannot identify regressors whose mean is the same for all units, which are left out with a warning.
+    When the effects share the disturbance's spatial process it identifies only the variance of their sum,
+    ``sigma2_between``. The parameters are those of ``RandomEffects``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        weights: Weights,
+        *,
+        unit: str | None = None,
+        time: str | None = None,
+        lag: Spatial = True,
+        error: Spatial = False,
+        ma: Spatial = False,
+        serial: bool = False,
+        durbin: Durbin = False,
+        structure: str = "kkp",
+        effect_error: Spatial | None = None,
+        effect_ma: Spatial | None = None,
+        unbalanced: str = "raise",
+    ) -> None:
+        spatial = {"lag": lag, "error": error, "ma": ma, "effect_error": effect_error, "effect_ma": effect_ma}
+        options = {"serial": serial, "structure": structure}
+        self._set_up(formula, data, weights, (unit, time, unbalanced), spatial, durbin, options, "between")
+        self._title = f"Between equation, {STRUCTURES[structure]} structure"
+        self._whole = design = self._design
+        kept = identified_regressors(design, self._structure) if self._panel.n > len(design.x) else list(design.x)
+        self._left_out = [name for name in design.x if name not in kept]
+        if self._left_out:
+            self._notes.append(
+                f"The between equation cannot identify {', '.join(self._left_out)}: their unit means are "
+                "collinear with the other regressors'. They are left out."
+            )
+            warn(self._notes[-1], IdentificationWarning)
+            durbin_kept = {name: term for name, term in design.durbin.items() if name in kept and term in kept}
+            self._design = replace(design, x={name: design.x[name] for name in kept}, durbin=durbin_kept)
+        self._notes.append(
+            "The between equation cannot identify sigma2 and sigma2_effect apart; sigma2_between is the variance "
+            "of the effect plus the mean innovation."
+            if self._structure.shared
+            else "The between equation tells sigma2 from sigma2_effect only by their spatial patterns, and so identifies them weakly."
+        )
+        self._prepare()
+
+    def loglik(self, params: Mapping[str, float] | pd.Series) -> float:
+        """Return the log-likelihood at this model's parameters, or at those of ``RandomEffects``.
+
+        It is the density of the unit means times sqrt(T), so that random = within + between.
+        """
+        names = self._names
+        if self._structure.shared and isinstance(params, Mapping | pd.Series) and "sigma2_between" not in params:
+            names = [*names[:-1], "sigma2", "sigma2_effect"]
+        values = self._checked(params, names, self._left_out)
+        if values is not None and any(values.get(name) for name in self._left_out):
+            # These columns are combinations of the others, so they only shift the outcome.
+            shift = self._whole.combination(values, leave=[n for n in self._whole.x if n not in self._left_out or n not in values])
+            return self._shifted(shift)._value(values)
+        return self._value(values)
+
+    def _shifted(self, shift: Any) -> Between:
+        other = copy(self)
+        other._design = replace(self._design, y=self._design.y - shift)
+        other._prepare()
+        return other
+
+    def fit(self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto") -> Results:
+        """Estimate the model. The arguments are those of ``FixedEffects.fit``, without ``"clustered"``."""
+        record = self._record(cov_type, COV_TYPES[:2], logdet, seed, progress)
+        params = self._search(record)
+        cov = self._covariance(record, self._scores(record, params), params)
+        report_identification(record, params, cov)
+        return Results(record, params, cov)

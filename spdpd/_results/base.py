@@ -1,0 +1,322 @@
+"""The result object that every model returns."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from spdpd._errors import DataError
+from spdpd._inference import impacts
+from spdpd._inference.effects import effects
+from spdpd._inference.hypotheses import TestResult, quantile, wald
+from spdpd._input.panel import Panel
+from spdpd._likelihood.design import INTERCEPT, Design
+from spdpd._likelihood.structure import DYNAMIC
+from spdpd._linalg.logdet import LogDeterminant
+from spdpd._results.record import Record
+from spdpd._results.tables import Summary, number
+from spdpd._types import Array
+
+FORMAT_VERSION = 1
+
+
+def choose(option: str, value: object, choices: tuple[Any, ...]) -> None:
+    """Refuse a value that is not one of an option's choices."""
+    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+        raise DataError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Results:
+    """A fitted model.
+
+    Attributes
+    ----------
+    nobs : int
+        Units times periods, without the period that gives a dynamic model its initial values.
+    converged : bool
+        Whether the search ended at a maximum.
+    loglik, aic, bic : float or None
+        None for moment estimators. The criteria count the parameters in ``params``.
+    cov_type, logdet_method : str
+        How the covariance and the log-determinants were computed.
+    numerical_error : float
+        The estimated error that approximation leaves in the estimates, as the largest fraction of a
+        standard error; 0 when exact.
+    notes : list of str
+        What the summary says below its table, warnings included.
+    """
+
+    def __init__(self, record: Record, params: Mapping[str, float], cov: Array) -> None:
+        self._record, self._values, self._cov = record, dict(params), cov
+        self._names = pd.Index(list(params), name="parameter")
+        self.nobs: int = record.design.y.size
+        self.converged, self.loglik = bool(record.converged), record.loglik
+        self.cov_type, self.logdet_method = record.cov_type, record.logdet_method
+        self.numerical_error = float(record.numerical_error)
+        self.notes = [*record.panel.notes, *record.notes]
+        self.aic = self.bic = None
+        if self.loglik is not None:
+            self.aic = 2 * len(params) - 2 * self.loglik
+            self.bic = math.log(record.size or self.nobs) * len(params) - 2 * self.loglik
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self._names, name=name, dtype=float)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, variances included."""
+        return self._series(list(self._values.values()), "estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return pd.DataFrame(self._cov, self._names, self._names, copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors."""
+        return self._series(np.sqrt(self._cov.diagonal()), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from the normal distribution."""
+        return self._series(2 * ndtr(-np.abs(self.tstats.to_numpy())), "pvalue")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return normal-approximation intervals, in columns ``lower`` and ``upper``."""
+        half = quantile(level) * self.std_errors
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return one row for each parameter: estimate, std_error, tstat, pvalue, lower and upper."""
+        return pd.concat([self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)], axis=1)
+
+    def wald_test(self, restriction: str | list[str] | Callable[[pd.Series], Any]) -> TestResult:
+        """Test linear restrictions such as ``"a = b, spatial_lag = 0"``, or that a function of ``params`` is zero."""
+        return wald(self.params, self._cov, restriction)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        record, (n, periods) = self._record, self._record.design.y.shape
+        facts = [
+            ("Formula", record.panel.formula),
+            ("Sample", f"{n:,} units, {periods:,} periods, {self.nobs:,} observations"),
+            ("Covariance", self.cov_type),
+        ]
+        if self.loglik is not None:
+            facts.append(("Log-likelihood", f"{self.loglik:.4f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"))
+            error = f", error below {self.numerical_error:.1g} standard errors" if self.numerical_error else ""
+            facts.append(("Log-determinant", self.logdet_method + error))
+        return facts if self.converged else [*facts, ("Converged", "NO")]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the table of estimates: text when printed, HTML in a notebook, or ``.as_latex()``."""
+        table = self.tidy(level)
+        rows = [
+            [name, number(estimate), number(error), f"{ratio:.2f}", f"{pvalue:.3f}", number(lower), number(upper)]
+            for name, (estimate, error, ratio, pvalue, lower, upper) in zip(table.index, table.to_numpy(), strict=True)
+        ]
+        count = sum(name not in DYNAMIC for name in self._record.design.x)
+        header = ["", "estimate", "std. error", "z", "p-value", f"[{level * 100:g}%", "interval]"]
+        sections = [part for part in (rows[:count], rows[count:]) if part]
+        return Summary(self._record.title, self._facts(), header, sections, self.notes)
+
+    def __repr__(self) -> str:
+        return f"<{self._record.title}: {self._record.panel.formula}; see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _contents(self) -> dict[str, Any]:
+        record = self._record
+        plain = ("nobs", "loglik", "aic", "bic", "converged", "cov_type", "logdet_method", "numerical_error", "notes")
+        return {
+            "format_version": FORMAT_VERSION,
+            "model": record.model,
+            "title": record.title,
+            "formula": record.panel.formula,
+            "options": record.options,
+            "n_units": record.design.y.shape[0],
+            "n_periods": record.design.y.shape[1],
+            **{name: getattr(self, name).to_dict() for name in ("params", "std_errors", "tstats", "pvalues")},
+            "conf_int": self.conf_int().to_dict("index"),
+            "cov": self.cov.to_dict("index"),
+            **{name: getattr(self, name) for name in plain},
+        }
+
+    def to_json(self, path: str | PathLike[str] | None = None) -> str:
+        """Return the summary's contents as JSON, with null for what is not finite; also write it to ``path``."""
+        text = json.dumps(_finite(self._contents()), indent=2, allow_nan=False)
+        if path is not None:
+            Path(path).write_text(text + "\n", encoding="utf-8")
+        return text
+
+    @property
+    def _skipped(self) -> int:
+        return self._record.panel.n_periods - self._record.design.y.shape[1]
+
+    @cached_property
+    def _effects(self) -> tuple[Array | None, Array | None]:
+        return effects(self._record.structure, self._values, self._record.design.disturbance(self._values))
+
+    @property
+    def estimated_effects(self) -> pd.Series:
+        """The unit effects by unit id or, with period effects alone, those by period.
+
+        Random effects are best linear unbiased predictions.
+        """
+        units, periods = self._effects
+        if units is None and periods is None:
+            raise DataError("This model has no effects to estimate. Use FixedEffects or RandomEffects.")
+        if units is None:
+            return self.estimated_time_effects
+        series = pd.Series(units, self._record.panel.units, name="effect", copy=True)
+        try:
+            return series.sort_index()
+        except TypeError:
+            return series
+
+    @property
+    def estimated_time_effects(self) -> pd.Series:
+        """The period effects. Beside fixed unit effects they sum to zero."""
+        if self._effects[1] is None:
+            raise DataError("This model has no period effects. Fit it with effects='twoway'.")
+        return pd.Series(self._effects[1], self._record.panel.periods[self._skipped :], name="effect", copy=True)
+
+    def _residuals(self) -> Array:
+        residuals, (units, periods) = self._record.design.disturbance(self._values), self._effects
+        residuals -= 0.0 if units is None else units[:, None]
+        residuals -= 0.0 if periods is None else periods
+        return residuals
+
+    @property
+    def resids(self) -> pd.Series:
+        """The outcome less its lags, the regressors and the effects, on the caller's index."""
+        return self._record.panel.to_series(self._residuals(), "residual", self._skipped)
+
+    @property
+    def fitted_values(self) -> pd.Series:
+        """The outcome less the residuals, on the caller's index."""
+        return self._record.panel.to_series(self._record.design.y - self._residuals(), "fitted", self._skipped)
+
+    def _design_of(self, panel: Panel, dynamic: bool) -> Design:
+        design = self._record.design
+        terms = [name for name in DYNAMIC if name in design.x] if dynamic else None
+        lagged = self._record.structure.spaces.get("spatial_lag")
+        return Design.build(panel, design.durbin, INTERCEPT in design.x, None, terms, lagged)
+
+    def _period_levels(self, periods: pd.Index, given: float | Array | None) -> Array | float:
+        if given is not None:
+            levels = np.asarray(given, dtype=float)
+            if levels.shape not in ((), (len(periods),)) or not np.isfinite(levels).all():
+                raise DataError(f"time_effects must be one finite number, or one for each of {len(periods)} periods.")
+            return levels
+        if self._effects[1] is None:
+            return 0.0
+        places = self._record.panel.periods[self._skipped :].get_indexer(periods)
+        if (places < 0).any() and self._record.structure.periods == "fixed":
+            raise DataError(
+                f"No period effect was estimated for {periods[places < 0][:3].tolist()}. Pass time_effects: "
+                "one number, or one for each period of the new data."
+            )
+        return np.where(places < 0, 0.0, self._effects[1][places])
+
+    def predict(
+        self, data: Any = None, kind: str = "reduced", *, effects: bool = True, time_effects: float | Array | None = None
+    ) -> pd.Series:
+        """Predict the outcome of the same units, on the index of ``data``.
+
+        Parameters
+        ----------
+        data
+            A frame with the regressors; by default the one that was fitted. For a dynamic model it also
+            holds the outcome, and each period after the first is predicted from the one before.
+        kind
+            ``"reduced"``: the expected outcome given the regressors, spillovers included.
+            ``"conditional"``: with the neighbours' observed outcomes in the spatial lag.
+            ``"linear"``: the regressors and effects alone.
+        effects
+            Whether to add the estimated effects.
+        time_effects
+            Period effects to use in place of the estimated ones; needed for new periods if those are fixed.
+        """
+        choose("kind", kind, ("reduced", "conditional", "linear"))
+        record, skipped = self._record, self._skipped
+        space = record.structure.spaces.get("spatial_lag")
+        panel, design = record.panel, record.design
+        if data is not None:
+            panel = panel.new_data(data, outcome=bool(skipped) or (kind == "conditional" and space is not None))
+            if panel.n_periods <= skipped:
+                raise DataError("A dynamic model predicts each period from the one before: pass two or more, or use forecast.")
+            design = self._design_of(panel, bool(skipped))
+        prediction = design.combination(self._values, leave=[name for name in design.x if name not in self._values])
+        if effects:
+            prediction += 0.0 if self._effects[0] is None else self._effects[0][:, None]
+            prediction += self._period_levels(panel.periods[skipped:], time_effects)
+        if space is not None and kind == "reduced":
+            prediction = space.solve(self._values["spatial_lag"], prediction)
+        elif space is not None and kind == "conditional":
+            prediction += space.lag(design.y, scale=self._values["spatial_lag"])
+        return panel.to_series(prediction, "prediction", skipped)
+
+    def _check_long_run(self) -> None:
+        """Refuse long-run impacts where there is no long run."""
+
+    def impacts(self, horizon: str = "short", level: float = 0.95) -> pd.DataFrame:
+        """Return the average direct, indirect and total impact of each regressor.
+
+        The rows are (regressor, impact), and the columns estimate, std_error, pvalue, lower and upper.
+        ``horizon="long"`` gives the impact of a lasting change once the dynamics have settled; in a static
+        model that is the short-run impact.
+        """
+        choose("horizon", horizon, ("short", "long"))
+        record, values, long = self._record, self._values, horizon == "long"
+        if long:
+            self._check_long_run()
+        spatial = [name for name in ("spatial_lag", "space_time_lag")[: 1 + long] if name in values]
+        temporal = ["time_lag"] if long and "time_lag" in values else []
+        a = sum(values[name] for name in spatial) / (1 - sum(values[name] for name in temporal))
+        home = record.panel.space
+        space = record.structure.spaces.get("spatial_lag", home)
+        if not space.admits(a):
+            raise DataError(f"There are no impacts: the spatial coefficient {a:.4g} is outside {space.bounds}.")
+        durbin = home if record.design.durbin else None
+        curve = LogDeterminant(space, record.logdet, record.seed)
+        averages = impacts.multipliers(space, durbin, a, curve, record.design.y.shape[1])
+        regressors = [name for name in record.panel.x if name in values]
+        return impacts.impacts(self.params, self._cov, regressors, record.design.durbin, spatial, temporal, averages, level)
+
+    def _no_empirical_likelihood(self) -> DataError:
+        return DataError(
+            "Empirical likelihood is available for FixedEffects, Pooled and DynamicError with effects=None. "
+            "For this model use conf_int and wald_test, with cov_type='qml' if the errors are not normal."
+        )
+
+    def el_test(self, params: Any, calibration: str = "chi2", order: Any = None) -> TestResult:
+        """Not available for this model."""
+        raise self._no_empirical_likelihood()
+
+    def el_conf_int(self, level: float = 0.95, params: Any = None) -> pd.DataFrame:
+        """Not available for this model."""
+        raise self._no_empirical_likelihood()

@@ -1,0 +1,162 @@
+"""Results with empirical likelihood tests and intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from spdpd._errors import DataError
+from spdpd._inference.empirical import EmpiricalLikelihood
+from spdpd._inference.hypotheses import EmpiricalLikelihoodTest, quantile
+from spdpd._inference.martingale import Martingale
+from spdpd._linalg.triangles import ORDERED_UNITS, Triangles
+from spdpd._progress import Progress, Setting
+from spdpd._results.base import Results, choose
+from spdpd._results.record import Record
+from spdpd._types import Array
+
+CALIBRATIONS = ("chi2", "adjusted", "bootstrap")
+
+
+def named_values(params: Any, names: Sequence[str]) -> dict[str, float]:
+    """Check a dict or Series of some of the named parameters."""
+    if not isinstance(params, Mapping | pd.Series) or not len(params):
+        raise DataError(f"Pass a dict or Series of parameter values by name. The parameters are {list(names)}.")
+    unknown = [name for name in params.keys() if name not in names]  # noqa: SIM118
+    if unknown:
+        raise DataError(f"The model has no parameter {unknown[0]!r}. Its parameters are {list(names)}.")
+    try:
+        values = {str(name): float(value) for name, value in params.items()}
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Parameter values must be numbers: {error}.") from None
+    for name, value in values.items():
+        if not np.isfinite(value):
+            raise DataError(f"The value of {name!r} is {value}. Pass a finite number.")
+    return values
+
+
+class EmpiricalResults(Results):
+    """The results of ``FixedEffects``, ``Pooled`` and ``DynamicError`` without effects."""
+
+    def __init__(self, record: Record, params: Mapping[str, float], cov: Array, basis: Array) -> None:
+        super().__init__(record, params, cov)
+        self._basis = basis
+
+    def _empirical(self, calibration: str, order: Any = None) -> EmpiricalLikelihood:
+        choose("calibration", calibration, CALIBRATIONS)
+        record = self._record
+        if not np.isfinite(self._cov).all():
+            raise DataError("Empirical likelihood needs every parameter to be identified. Simplify the model.")
+        structure = replace(record.structure, direct_units=False, direct_periods=False)
+        positions = None
+        if order is not None:
+            if record.panel.n > ORDERED_UNITS:
+                raise DataError(f"An imposed order needs dense algebra, so at most {ORDERED_UNITS:,} units. Leave order out.")
+            positions = record.panel.locate(order)
+            if len(positions) != record.panel.n or len(np.unique(positions)) != record.panel.n:
+                raise DataError(f"order must list each of the {record.panel.n:,} unit ids exactly once.")
+        triangles = Triangles(list(structure.spaces.values()) or [structure.home], positions)
+        terms = Martingale(record.design, structure, list(self._values), self._basis, structure.units == "fixed", triangles)
+        estimate = np.array(list(self._values.values()))
+        if record.structure.direct_units and not record.options.get("bias_correction"):
+            estimate[-1] /= 1 - 1 / record.design.y.shape[1]
+        return EmpiricalLikelihood(terms, estimate, self._cov, calibration == "adjusted")
+
+    def _progress(self, label: str, total: int, setting: Setting | None) -> Progress:
+        return Progress(label, total, self._record.progress if setting is None else setting)
+
+    def el_test(
+        self,
+        params: Mapping[str, float] | pd.Series,
+        calibration: str = "chi2",
+        order: Any = None,
+        *,
+        replications: int = 499,
+        seed: int | None = None,
+        progress: Setting | None = None,
+    ) -> EmpiricalLikelihoodTest:
+        """Test parameter values by the empirical likelihood ratio (Li and Qin 2021).
+
+        Parameters
+        ----------
+        params
+            Values by name. Parameters left out are profiled out.
+        calibration
+            ``"chi2"``; ``"adjusted"`` (Chen, Variyath and Abraham 2008), which is always finite; or
+            ``"bootstrap"``, which resamples residuals and is the most accurate in small samples.
+        order
+            Unit ids in the martingale order to use, for at most 5,000 units. The default depends only
+            on the ids and the links, and needs no dense algebra.
+        replications, seed
+            Of the bootstrap; the seed is by default the fit's.
+
+        Returns
+        -------
+        EmpiricalLikelihoodTest
+            The statistic is infinite, and the p-value 0, when zero is outside the terms' convex hull.
+        """
+        fixed = named_values(params, list(self._values))
+        likelihood = self._empirical(calibration, order)
+        if not likelihood.terms.admits(self._values | fixed):
+            raise DataError(f"The values {fixed} are not admissible: see Weights.bounds, and keep sigma2 positive.")
+        point, df = likelihood.profile(fixed), len(fixed)
+        pvalue, distribution = float(chdtrc(df, point.statistic)), f"chi-squared({df})"
+        if calibration == "bootstrap" and np.isfinite(point.statistic):
+            draws = self._bootstrap(likelihood, point.theta, fixed, replications, seed, progress)
+            pvalue = float((1 + np.sum(draws >= point.statistic - 1e-9)) / (1 + replications))
+            distribution = f"{replications} bootstrap draws"
+        return EmpiricalLikelihoodTest(
+            "Adjusted empirical likelihood test" if calibration == "adjusted" else "Empirical likelihood test",
+            ", ".join(f"{name} = {value:g}" for name, value in fixed.items()),
+            float(point.statistic), df, pvalue, distribution,
+            self._record.panel.units[likelihood.terms.triangles.order].tolist(), self._series(point.theta, "value"),
+        )  # fmt: skip
+
+    def _bootstrap(
+        self,
+        likelihood: EmpiricalLikelihood,
+        null: Array,
+        fixed: Mapping[str, float],
+        count: int,
+        seed: int | None,
+        setting: Setting | None,
+    ) -> Array:
+        if not isinstance(count, int | np.integer) or count < 19:
+            raise DataError(f"replications must be a whole number of at least 19, not {count!r}.")
+        with self._progress("Bootstrap", count, setting) as progress:
+            seed = self._record.seed if seed is None else seed
+            return np.fromiter(likelihood.bootstrap(null, fixed, count, seed, progress.tick), float)
+
+    def el_conf_int(
+        self,
+        level: float = 0.95,
+        params: str | Sequence[str] | None = None,
+        *,
+        calibration: str = "chi2",
+        order: Any = None,
+        replications: int = 499,
+        seed: int | None = None,
+        progress: Setting | None = None,
+    ) -> pd.DataFrame:
+        """Return profile empirical likelihood intervals, in columns ``lower`` and ``upper``.
+
+        ``params`` names the parameters, by default all. The other arguments are those of ``el_test``; the
+        bootstrap takes each critical value from panels generated at the estimates.
+        """
+        names = list(self._values) if params is None else [params] if isinstance(params, str) else list(params)
+        named_values(dict.fromkeys(names, 0.0), list(self._values))
+        critical, likelihood, rows = quantile(level) ** 2, self._empirical(calibration, order), []
+        with self._progress("Empirical likelihood intervals", len(names), progress) as shown:
+            for name in names:
+                if calibration == "bootstrap":
+                    fixed = {name: likelihood.estimate[likelihood.names.index(name)]}
+                    draws = self._bootstrap(likelihood, likelihood.estimate, fixed, replications, seed, progress)
+                    critical = float(np.quantile(draws, level, method="higher"))
+                rows.append([likelihood.endpoint(name, side, critical) if critical < np.inf else side * np.inf for side in (-1, 1)])
+                shown.tick()
+        return pd.DataFrame(rows, pd.Index(names, name="parameter"), ["lower", "upper"])

@@ -1,0 +1,27 @@
+"""Results of the random-effects model."""
+
+import numpy as np
+import pandas as pd
+
+from spdpd._inference.pooling import Pooling
+from spdpd._results.base import Results
+
+
+class RandomEffectsResults(Results):
+    """The results of ``RandomEffects``."""
+
+    def pooling_weights(self) -> dict[str, pd.DataFrame]:
+        """Return the matrices by which the estimates pool the within and the between estimates.
+
+        To first order, ``random = weights["within"] @ within + weights["between"] @ between`` for the
+        parameters that the within equation identifies (Lee and Yu 2012, equation 13). The two sum to the
+        identity. They use the expected information at the random-effects estimates.
+        """
+        record = self._record
+        pooling = Pooling(record.design, record.structure, self._values, record.exact, record.seed)
+        within = pooling.random_cov @ np.linalg.inv(pooling.within_cov)
+        names = pd.Index(pooling.names, name="parameter")
+        return {
+            "within": pd.DataFrame(within, names, names),
+            "between": pd.DataFrame(np.eye(len(names)) - within, names, names),
+        }

@@ -1,0 +1,44 @@
+"""What a model hands to its results."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from spdpd._errors import SpdpdWarning, warn
+from spdpd._input.panel import Panel
+from spdpd._likelihood.design import Design
+from spdpd._likelihood.structure import Structure
+from spdpd._progress import Setting
+
+
+@dataclass
+class Record:
+    """The model that was fitted, how, and what the fit found besides the estimates."""
+
+    model: str
+    title: str
+    panel: Panel
+    design: Design
+    structure: Structure
+    # The options of the model and of its fit, as they go into the JSON.
+    options: dict[str, Any]
+    cov_type: str = "information"
+    logdet: str = "auto"
+    seed: int = 0
+    progress: Setting = "auto"
+    loglik: float | None = None
+    # The number of observations in the likelihood, for the BIC.
+    size: int | None = None
+    converged: bool = True
+    logdet_method: str = "none"
+    numerical_error: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def exact(self) -> bool:
+        """Whether traces are to be exact at any size."""
+        return self.logdet == "exact"
+
+    def warn(self, message: str, category: type[SpdpdWarning]) -> None:
+        """Warn now, and say it again in the summary."""
+        self.notes.append(message)
+        warn(message, category)
