@@ -1,0 +1,128 @@
+"""The commands and their flags."""
+
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
+from typing import Any, NoReturn
+
+import spdpd
+
+MODELS = {
+    "fixed": "FixedEffects",
+    "pooled": "Pooled",
+    "random": "RandomEffects",
+    "between": "Between",
+    "gm": "GeneralizedMoments",
+    "dynamic": "Dynamic",
+    "dynamic-error": "DynamicError",
+}
+SPATIAL = {
+    "lag": "a spatial lag of the outcome",
+    "error": "spatially autoregressive disturbances",
+    "ma": "spatial moving-average disturbances",
+    "effect_error": "spatially autoregressive random effects (--structure general)",
+    "effect_ma": "spatial moving-average random effects (--structure general)",
+}
+_SWITCHES = {
+    "serial": "AR(1) disturbances",
+    "time_lag": "the last period's outcome",
+    "space_time_lag": "the spatial lag of the last period's outcome",
+}
+TERM_LISTS = {
+    "durbin": "spatial lags of these regressors; of all, if none is named",
+    "endog": "endogenous regressors (gm)",
+    "instruments": "their instruments (gm)",
+}
+_CHOICES = {
+    "effects": ("individual", "time", "twoway", "random", "none"),
+    "approach": ("transformation", "direct", "unified"),
+    "structure": ("kkp", "anselin", "general"),
+    "weighting": ("full", "partial", "initial"),
+    "initial": ("exogenous", "endogenous"),
+    "unbalanced": ("raise", "drop_units"),
+}
+_FIT_CHOICES = {
+    "cov_type": ("information", "qml", "clustered"),
+    "logdet": ("auto", "exact", "chebyshev", "barry-pace"),
+    "bias_correction": ("analytic", "fixed-T", "none"),
+}
+MODEL_OPTIONS = (*SPATIAL, *_SWITCHES, *TERM_LISTS, *_CHOICES, "iterations")
+FIT_OPTIONS = (*_FIT_CHOICES, "seed", "progress")
+
+
+class UsageError(ValueError):
+    """The flags make no sense."""
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+def flag(option: str) -> str:
+    """Spell an option of the Python interface as a flag."""
+    return "--" + option.replace("_", "-")
+
+
+def _add_fit(parser: ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="a long table: CSV, TSV, Parquet, Stata or Excel")
+    parser.add_argument(
+        "--weights", required=True, metavar="FILE", help="GAL, GWT, KWT, Matrix Market, npz, CSV or Excel"
+    )
+    parser.add_argument("--formula", required=True, help="such as 'y ~ x + log(z)'")
+    parser.add_argument("--unit", required=True, metavar="COLUMN", help="the column of unit ids")
+    parser.add_argument("--time", required=True, metavar="COLUMN", help="the column of periods")
+    parser.add_argument("--model", choices=MODELS, default="fixed", help="default: fixed")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of the summary")
+    parser.add_argument(
+        "--impacts",
+        nargs="?",
+        const="short",
+        choices=("short", "long"),
+        help="add the impacts of the regressors",
+    )
+
+    # An option that is not given stays out of the namespace, so that each model keeps its own default.
+    model = parser.add_argument_group("model options", "Defaults are the model's.", argument_default=SUPPRESS)
+    for option, meaning in (SPATIAL | _SWITCHES).items():
+        model.add_argument(flag(option), action=BooleanOptionalAction, help=meaning)
+    for option in SPATIAL:
+        model.add_argument(
+            f"{flag(option)}-weights", metavar="FILE", help=f"{flag(option)}, with its own weights"
+        )
+    for option, meaning in TERM_LISTS.items():
+        model.add_argument(flag(option), nargs="*", action="extend", metavar="TERM", help=meaning)
+    model.add_argument("--iterations", type=int, metavar="N", help="further rounds of moments and GLS (gm)")
+    fitting = parser.add_argument_group("fit options", argument_default=SUPPRESS)
+    for group, options in ((model, _CHOICES), (fitting, _FIT_CHOICES)):
+        for option, choices in options.items():
+            group.add_argument(flag(option), choices=choices)
+    fitting.add_argument("--seed", type=int, help="seed of the approximate log-determinants")
+    fitting.add_argument("--progress", action=BooleanOptionalAction, help="show progress on standard error")
+
+    reading = parser.add_argument_group("reading the files")
+    reading.add_argument(
+        "--normalize", choices=("row", "spectral", "minmax", "none"), default="row", help="default: row"
+    )
+    reading.add_argument("--subset-weights", action="store_true", help="cut the weights to the data's units")
+    reading.add_argument("--separator", metavar="CHARACTER", help="between the data's cells; 'tab' for a tab")
+    reading.add_argument("--sheet", metavar="NAME", help="the sheet that holds the data")
+    for prefix, what in (("--", "data"), ("--weights-", "weights")):
+        reading.add_argument(
+            f"{prefix}encoding", metavar="NAME", help=f"code page of the {what}, such as cp1251"
+        )
+        reading.add_argument(
+            f"{prefix}decimal", choices=(".", ","), metavar="MARK", help=f"'.' or ',' in the {what}"
+        )
+
+
+def build_parser() -> ArgumentParser:
+    """Declare the command line."""
+    parser = _Parser(prog="spdpd", description="Spatial panel econometrics.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"spdpd {spdpd.__version__}")
+    commands: Any = parser.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser("fit", help="fit a model to a data file and a weights file", allow_abbrev=False)
+    _add_fit(fit)
+    demo = commands.add_parser("demo", help="fit a simulated county-sized panel", allow_abbrev=False)
+    demo.add_argument("--seed", type=int, default=0, help="seed of the simulation")
+    for command in (fit, demo):
+        command.add_argument("--threads", type=int, metavar="N", help="default: every usable processor")
+    return parser

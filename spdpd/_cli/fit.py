@@ -1,0 +1,123 @@
+"""``spdpd fit``."""
+
+import inspect
+import json
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+import spdpd
+from spdpd._cli.arguments import FIT_OPTIONS, MODEL_OPTIONS, MODELS, SPATIAL, TERM_LISTS, UsageError, flag
+from spdpd._cli.restrict import check_formula
+from spdpd._input.formula import Side, parse, parse_terms
+from spdpd._input.weights import Weights
+
+# A comma that is outside backticks and brackets.
+_LIST_COMMA = re.compile(r",(?=(?:[^`]*`[^`]*`)*[^`]*$)(?![^(]*\))")
+
+
+def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {
+        name: None if value == "none" else value for name, value in vars(arguments).items() if name in names
+    }
+
+
+def _check_applies(options: dict[str, Any], function: Callable[..., Any], model: str) -> None:
+    parameters = inspect.signature(function).parameters
+    for name in options:
+        if name not in parameters:
+            raise UsageError(f"{flag(name)} does not apply to --model {model}.")
+
+
+def _term_lists(options: dict[str, Any]) -> list[Side]:
+    """Check the options that list terms, and replace each by its terms as formulaic spells them."""
+    sides = []
+    for name in (name for name in TERM_LISTS if name in options):
+        texts = [text.strip() for value in options[name] for text in _LIST_COMMA.split(value) if text.strip()]
+        if not texts and name != "durbin":
+            raise UsageError(f"{flag(name)} needs at least one term.")
+        check_formula("_ ~ " + " + ".join(texts))
+        sides.append(parse_terms(texts))
+        options[name] = texts or True
+    return sides
+
+
+def _read_data(arguments: Namespace, sides: list[Side], weights: Weights) -> pd.DataFrame:
+    from spdpd._input.files.tables import read_table
+
+    keys = [arguments.unit, arguments.time]
+    factors = [factor for side in sides for factor in side.factors]
+    quantities = {
+        name for factor in factors for name in factor.columns.values() if name not in factor.categories
+    }
+    columns = keys + [name for side in sides for name in side.columns]
+    return read_table(
+        arguments.data,
+        columns,
+        {*keys, *(set(columns) - quantities)},
+        ids=weights.ids if weights._labelled else None,
+        encoding=arguments.encoding,
+        separator="\t" if arguments.separator in ("tab", "\\t") else arguments.separator,
+        decimal=arguments.decimal,
+        sheet=arguments.sheet,
+    )
+
+
+def _read_weights(arguments: Namespace, path: str) -> Weights:
+    normalize = None if arguments.normalize == "none" else arguments.normalize
+    return Weights.read(
+        path, normalize, encoding=arguments.weights_encoding, decimal=arguments.weights_decimal
+    )
+
+
+def _cut(weights: Weights, units: pd.Series) -> Weights:
+    if not weights._labelled:
+        raise UsageError("--subset-weights needs weights with ids, and this file has none.")
+    return weights.subset(units.dropna())
+
+
+def _report(fit: Any, arguments: Namespace) -> str:
+    if not arguments.impacts:
+        return fit.to_json() if arguments.json else str(fit.summary())
+    impacts = fit.impacts(horizon=arguments.impacts)
+    if not arguments.json:
+        title = "Long-run impacts" if arguments.impacts == "long" else "Impacts"
+        return f"{fit.summary()}\n\n{title}\n{impacts.to_string(float_format='{:.5g}'.format)}"
+    table: dict[str, dict[str, Any]] = {}
+    for (regressor, kind), row in impacts.iterrows():
+        table.setdefault(regressor, {})[kind] = {name: None if pd.isna(x) else x for name, x in row.items()}
+    return json.dumps({**json.loads(fit.to_json()), "impacts": table}, indent=2)
+
+
+def run_fit(arguments: Namespace) -> str:
+    """Fit the model that the flags describe, and return what to print."""
+    model_class = getattr(spdpd, MODELS[arguments.model])
+    options, fit_options = _given(arguments, MODEL_OPTIONS), _given(arguments, FIT_OPTIONS)
+    files = {name: path for name in SPATIAL if (path := getattr(arguments, f"{name}_weights", None))}
+    for name in files:
+        if not options.setdefault(name, True):
+            raise UsageError(f"--no-{flag(name)[2:]} contradicts {flag(name)}-weights.")
+    _check_applies(options, model_class, arguments.model)
+    _check_applies(fit_options, model_class.fit, arguments.model)
+    check_formula(arguments.formula)
+    sides = [*parse(arguments.formula), *_term_lists(options)]
+
+    weights = {
+        path: _read_weights(arguments, path) for path in dict.fromkeys([arguments.weights, *files.values()])
+    }
+    data = _read_data(arguments, sides, weights[arguments.weights])
+    if arguments.subset_weights:
+        weights = {path: _cut(whole, data[arguments.unit]) for path, whole in weights.items()}
+    options |= {name: weights[path] for name, path in files.items()}
+    model = model_class(
+        arguments.formula,
+        data,
+        weights[arguments.weights],
+        unit=arguments.unit,
+        time=arguments.time,
+        **options,
+    )
+    return _report(model.fit(**fit_options), arguments)
