@@ -1,0 +1,21 @@
+# Shared by the scripts in this folder: the checkout in $root, and a folder $scratch that goes on exit.
+set -euo pipefail
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+export PIP_DISABLE_PIP_VERSION_CHECK=1
+
+step() { printf '\n== %s (at %d s)\n' "$1" "$SECONDS"; }
+
+# Create and activate an empty environment.
+fresh_environment() {
+    if declare -F deactivate >/dev/null; then deactivate; fi
+    "${PYTHON:-python3}" -m venv "$scratch/$1"
+    source "$scratch/$1/bin/activate"
+}
+
+# Copy the files that git tracks, as they now are, so that nothing built in the checkout is reused.
+copy_tree() {
+    mkdir "$1"
+    git -C "$root" ls-files -z | tar -C "$root" --null --ignore-failed-read -T - -cf - | tar -C "$1" -xf -
+}
