@@ -28,7 +28,7 @@ def _is_constant(node: ast.AST, *types: type) -> bool:
 def _allowed(node: ast.AST) -> bool:
     match node:
         case ast.Name():
-            return node.id not in ("np", "contr") and not node.id.startswith("__")
+            return not node.id.startswith("__")
         case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
             return _allowed(node.operand)
         case ast.BinOp():

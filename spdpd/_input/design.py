@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -122,7 +122,7 @@ class Design:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 # Formulaic would give an unknown level the reference level's dummies.
                 warnings.simplefilter("error", DataMismatchWarning)
-                result = spec.get_model_matrix(table, context=_CONTEXT)
+                result = spec.get_model_matrix(table, context=_CONTEXT | _centring())
                 matrix = np.asarray(result, float)
         except DataMismatchWarning as error:
             unknown = re.sub(r"^.*(\{.*\}).*$", r"\1", first_line(error))
@@ -138,6 +138,23 @@ class Design:
         structure = self._spec.structure[self.side.intercept :]
         self.terms = {term: list(part.columns) for term, part in zip(self.side.terms, structure, strict=True)}
         return matrix
+
+
+@cache
+def _centring() -> dict[str, Any]:
+    """Formulaic's ``center`` and ``scale``, learning from finite values so that a fault stays in its cell."""
+    from formulaic import transforms
+
+    def from_finite(transform: Any) -> Any:
+        def apply(data: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+            values = np.asarray(data, float)
+            if not _state and values.ndim == 1 and np.isfinite(values).any():
+                transform(values[np.isfinite(values)], *args, _state=_state, **options)
+            return transform(values, *args, _state=_state, **options)
+
+        return transforms.stateful_transform(apply)
+
+    return {"center": from_finite(transforms.center), "scale": from_finite(transforms.scale)}
 
 
 def _are_levels(values: pd.Series) -> bool:

@@ -90,11 +90,14 @@ def _factor(parsed: Any) -> Factor:
             "data.sort_values(time).groupby(unit)[name].shift(), or use Dynamic for a lagged outcome."
         )
     functions = {call.func for call in calls}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("np", "contr"):
+            functions.add(node.value)
 
     def read_by(root: ast.AST) -> dict[str, str]:
         names = {}
         for node in ast.walk(root):
-            if isinstance(node, ast.Name) and node not in functions and node.id not in ("np", "contr"):
+            if isinstance(node, ast.Name) and node not in functions:
                 names[node.id] = quoted.get(node.id, node.id)
             elif isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
                 names[ast.unparse(node)] = ast.literal_eval(node.args[0])

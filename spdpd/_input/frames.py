@@ -1,5 +1,6 @@
 """The caller's table as a pandas frame, and its columns as numbers or categories."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
@@ -73,7 +74,7 @@ def no_such_column(name: Hashable, names: Iterable[Any], role: str) -> DataError
     names = list(names)
     folded = {str(other).strip().casefold(): other for other in names}
     close = get_close_matches(str(name).casefold(), folded, n=1)
-    spaced = [other for other in names if str(name) in str(other).replace("-", " ").split()[:1]]
+    spaced = [other for other in names if re.match(re.escape(str(name)) + r"\W+\w", str(other))]
     if spaced and role == "the formula":
         hint = f"Write a name with spaces or signs between backticks: `{spaced[0]}`."
     else:
@@ -116,7 +117,10 @@ def numbers_in_text(values: pd.Series, maybe_codes: bool) -> Array | None:
     CellError
         If most cells look like numbers and some cannot be read.
     """
-    codes, distinct = pd.factorize(values.to_numpy(object))
+    try:
+        codes, distinct = pd.factorize(values.to_numpy(object))
+    except TypeError as error:
+        raise DataError(f"The column {values.name!r} must hold numbers or text ({error}).") from None
     texts = pd.Series(
         [str(int(cell) if isinstance(cell, bool) else cell).strip() for cell in distinct], dtype=object
     )

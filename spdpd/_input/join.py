@@ -70,8 +70,10 @@ def _mismatch(labels: pd.Index, rows: Array, ids: pd.Index, used: Array, what: s
         remedy = (
             "Remove those units from the data, or use weights that include them (as islands, if need be)."
         )
+    elif used.any():
+        remedy = "Correct the ids that differ, or keep only the common units, on both sides."
     else:
-        remedy = "Check that both use the same id variable, or keep the common units: weights.subset(ids)."
+        remedy = "Check that both use the same id variable, and that unit and time are not swapped."
     return f"The data and {what} do not have the same units: {'; '.join(sides)}. {remedy}"
 
 

@@ -25,7 +25,7 @@ def show(label: Any) -> str:
 def examples(labels: Iterable[Any], most: int = 5) -> str:
     """Spell the first few labels for a message."""
     first = [show(label) for label in islice(labels, most + 1)]
-    return ", ".join(first[:most] + ["..."] * (len(first) > most))
+    return ", ".join(first[:most]) + " and more" * (len(first) > most)
 
 
 def count(number: int, noun: str) -> str:
@@ -104,3 +104,20 @@ def find(wanted: pd.Index, ids: pd.Index) -> tuple[Array, Array]:
             by_key[key] = -2 if key in by_key else position
         positions[lost] = [by_key.get(loose_key(label), -1) for label in wanted[lost].tolist()]
     return positions, lost[positions[lost] >= 0]
+
+
+def code_ends(ends: pd.Index) -> tuple[Array, pd.Index]:
+    """Code the sources of links, followed by their targets, as positions among the sorted ids.
+
+    Returns
+    -------
+    positions : ndarray
+        One row for the sources and one for the targets.
+    ids : Index
+    """
+    codes, seen = factorize(ends)
+    # An id that is only ever a target is more often another spelling of a source than an island.
+    same = find(seen, seen[: codes[: len(ends) // 2].max(initial=-1) + 1])[0]
+    kept, merged = np.unique(np.where(same >= 0, same, np.arange(len(seen))), return_inverse=True)
+    order = sorting_order(seen[kept])
+    return inverse(order)[merged][codes].reshape(2, -1), seen[kept[order]]

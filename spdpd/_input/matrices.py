@@ -110,6 +110,8 @@ def _copy_sparse(matrix: Any) -> sparse.csr_array:
 def _copy_dense(values: Any) -> sparse.csr_array:
     try:
         array = np.asarray(values)
+        if array.ndim == 0:
+            raise TypeError
         if array.dtype == object or array.dtype == np.float16:
             array = array.astype(float)
     except (TypeError, ValueError):

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from spdpd._errors import WeightsError, WeightsWarning, warn
 from spdpd._input import matrices
-from spdpd._input.labels import count, examples, factorize, find, inverse, plain_index, show, sorting_order
+from spdpd._input.labels import code_ends, count, examples, find, inverse, plain_index, show, sorting_order
 from spdpd._linalg.extremes import spectral_radius
 from spdpd._linalg.space import Space
 from spdpd._types import Array
@@ -159,14 +159,20 @@ class Weights:
             ) from None
         if len(starts) != len(ends):
             raise WeightsError(f"source has {len(starts):,} ids and target {len(ends):,}; give one per link.")
-        codes, seen = factorize(starts.append(ends))
-        if (codes < 0).any():
-            raise WeightsError(f"The link at position {np.argmin(codes) % len(starts)} has a missing id.")
-        index = seen[sorting_order(seen)] if ids is None else matrices.checked_ids(ids)
-        positions = find(seen, index)[0]
-        if (positions < 0).any():
-            raise WeightsError(f"The links name units that are not in ids: {examples(seen[positions < 0])}.")
-        rows, columns = positions[codes].reshape(2, -1)
+        both = starts.append(ends)
+        if both.hasnans:
+            raise WeightsError(
+                f"The link at position {np.argmax(both.isna()) % len(starts)} has a missing id."
+            )
+        if ids is None:
+            (rows, columns), index = code_ends(both)
+        else:
+            index = matrices.checked_ids(ids)
+            positions = find(both, index)[0]
+            if (positions < 0).any():
+                unknown = both[positions < 0].unique()
+                raise WeightsError(f"The links name units that are not in ids: {examples(unknown)}.")
+            rows, columns = positions.reshape(2, -1)
         repeat = matrices.first_repeat(rows, columns, len(index))
         if repeat is not None:
             raise WeightsError(

@@ -233,6 +233,11 @@ def test_a_missing_input_is_not_hidden_by_its_transformation(data, formula, colu
         build(data, formula)
 
 
+def test_centring_does_not_spread_a_fault(data):
+    with pytest.raises(DataError, match=r"unit 13 in period 2002 \(1 such value"):
+        build(data.assign(a=data.a.mask(at(data, 13, 2002), 0)), "y ~ center(log(a))")
+
+
 def test_too_many_dummies_are_refused(data, monkeypatch):
     monkeypatch.setenv("SPDPD_MEMORY_GB", "0.0001")
     with pytest.raises(DataError, match=r"C\(a\):C\(b\), with 576 columns"):
@@ -255,7 +260,9 @@ def test_dropping_units_equals_starting_without_them(data):
     assert_allclose(panel.new_data(faulty).x["center(a)"], panel.x["center(a)"])
 
 
-@pytest.mark.parametrize("formula", ["y ~ a + b", "y ~ a + b + kind", "y ~ I(a > 1.5) + b"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ a + b", "y ~ a + b + kind", "y ~ I(a > 1.5) + b", "y ~ scale(a) + b"]
+)
 def test_regressors_may_be_missing_in_the_initial_period(data, formula):
     data[["a", "kind"]] = data[["a", "kind"]].mask(data.year == 2001)
     panel = build(data, formula, initial=True)
@@ -281,7 +288,7 @@ def test_further_weights_are_joined_by_id_and_shared_when_equal(data):
 def test_weights_without_ids_stand_for_the_sorted_labels(data):
     panel = build(data, weights=Weights.ring(6).matrix)
     assert_array_equal(panel.units, np.sort(IDS)[panel.space.order])
-    assert "sorted unit labels (2, 7, 13, ...)" in " ".join(panel.notes)
+    assert "sorted unit labels (2, 7, 13 and more)" in " ".join(panel.notes)
     with pytest.raises(DataError, match="6 units and the weights have 7"):
         build(data, weights=Weights.ring(7))
 

@@ -162,6 +162,10 @@ def test_edges_with_an_island():
     assert_allclose(dense(weights), [[0, 0.25, 0.75, 0], [1, 0, 0, 0], [1, 0, 0, 0], [0, 0, 0, 0]])
 
 
+def test_the_two_ends_of_edges_may_be_spelt_differently():
+    assert Weights.from_edges([2, 1], ["01", "02"]).ids.tolist() == [1, 2]
+
+
 def test_edges_given_one_way_get_a_hint():
     with pytest.warns(WeightsWarning, match="both directions"):
         Weights.from_edges([1, 2], [2, 3])

@@ -11,7 +11,7 @@ from spdpd._input.files import links, rows
 from spdpd._input.files.numbers import TextColumn, decimal_mark, texts
 from spdpd._input.files.rows import Row
 from spdpd._input.files.source import Source
-from spdpd._input.labels import factorize, find, loose_key, show, sorting_order
+from spdpd._input.labels import code_ends, find, loose_key, show
 
 _ENDS = [
     ("from", "to"),
@@ -59,17 +59,11 @@ def _edges(source: Source, body: list[Row], width: int, places: list[int], comma
     given = [TextColumn(texts(cells)) for cells in weights]
     values = links.read_values(source, given[0], lines, commas) if given else None
     both = TextColumn(texts(starts + ends))
-    codes, seen = factorize(both.labels(decimal_mark(source, both, given, commas)))
-    if codes.min() < 0:
-        raise source.fault("the link lacks an id.", lines[np.argmin(codes) % len(lines)])
-    # A unit that is only ever a target is more often another spelling of a source than an island.
-    sources = int(codes[: len(body)].max()) + 1
-    same = find(seen, seen[:sources])[0]
-    codes, kept = factorize(pd.Index(np.where(same >= 0, same, np.arange(len(seen)))[codes]))
-    seen = seen[kept.to_numpy()]
-    order = sorting_order(seen)
-    first, second = np.argsort(order)[codes].reshape(2, -1)
-    return links.assemble(source, first, second, values, seen[order], lines), seen[order]
+    labels = both.labels(decimal_mark(source, both, given, commas))
+    if labels.hasnans:
+        raise source.fault("the link lacks an id.", lines[np.argmax(labels.isna()) % len(lines)])
+    (first, second), ids = code_ends(labels)
+    return links.assemble(source, first, second, values, ids, lines), ids
 
 
 def _named_edges(source: Source, table: list[Row], commas: bool) -> links.Parsed | None:
