@@ -17,9 +17,13 @@ from spdpd._errors import (
 )
 from spdpd._inference.hypotheses import TestResult
 from spdpd._input.weights import Weights
+from spdpd._models.dynamic import Dynamic
+from spdpd._models.dynamic_error import DynamicError
+from spdpd._models.moments import GeneralizedMoments
 from spdpd._models.random import Between, RandomEffects
 from spdpd._models.static import FixedEffects, Pooled
 from spdpd._results.base import Results
+from spdpd._results.compare import compare
 from spdpd._threads import get_threads, set_threads
 
 if TYPE_CHECKING:
@@ -34,7 +38,10 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Dynamic",
+    "DynamicError",
     "FixedEffects",
+    "GeneralizedMoments",
     "IdentificationWarning",
     "Pooled",
     "RandomEffects",
@@ -44,6 +51,7 @@ __all__ = [
     "Weights",
     "WeightsError",
     "WeightsWarning",
+    "compare",
     "diagnostics",
     "get_threads",
     "plot",

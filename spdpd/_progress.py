@@ -36,5 +36,10 @@ class Progress:
 
     def _show(self, end: str) -> None:
         now, of = time.monotonic(), f"/{self._total}" if self._total else ""
-        print(f"\r{self._label}: step {self._done}{of}, {now - self._start:.0f} s", end=end, file=sys.stderr, flush=True)
+        print(
+            f"\r{self._label}: step {self._done}{of}, {now - self._start:.0f} s",
+            end=end,
+            file=sys.stderr,
+            flush=True,
+        )
         self._next, self._shown = now + _REFRESH, True

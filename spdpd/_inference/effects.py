@@ -19,8 +19,12 @@ def effects(structure: Structure, params: Values, disturbance: Array) -> tuple[A
         model = Disturbances(structure, params, periods)
         weighted = model.whitener.T.apply(model.covariances[1].apply(model.whitener.apply(disturbance)))
         loading = join(invert(structure.whitener(params)), model.loading)
-        units = params["sigma2_effect"] * apply(join(loading, transpose(loading)), weighted.sum(axis=1, keepdims=True))
-        return units[:, 0], params["sigma2_time"] * weighted.sum(axis=0) if structure.periods == "random" else None
+        units = params["sigma2_effect"] * apply(
+            join(loading, transpose(loading)), weighted.sum(axis=1, keepdims=True)
+        )
+        return units[:, 0], params["sigma2_time"] * weighted.sum(
+            axis=0
+        ) if structure.periods == "random" else None
     levels = period_effects(structure, params, disturbance) if structure.periods == "fixed" else None
     if structure.units != "fixed":
         return None, levels

@@ -78,7 +78,11 @@ class EmpiricalLikelihood:
         assert point.terms is not None
         columns = []
         for step in steps.T:
-            size = _DIFFERENCE if self.terms.admits(dict(zip(self.names, point.theta + _DIFFERENCE * step, strict=True))) else -_DIFFERENCE
+            size = (
+                _DIFFERENCE
+                if self.terms.admits(dict(zip(self.names, point.theta + _DIFFERENCE * step, strict=True)))
+                else -_DIFFERENCE
+            )
             change = self._terms(point.theta + size * step)
             if change is None:
                 return np.zeros((len(self.names), steps.shape[1]))
@@ -133,7 +137,11 @@ class EmpiricalLikelihood:
                     break
             else:
                 break
-            gain, point, previous = point.statistic - trial.statistic, trial, (length * step, gradient, curvature)
+            gain, point, previous = (
+                point.statistic - trial.statistic,
+                trial,
+                (length * step, gradient, curvature),
+            )
             if gain < 1e-8 * (1 + point.statistic):
                 break
         return point
@@ -173,19 +181,24 @@ class EmpiricalLikelihood:
             theta = point.theta + steps @ step
             # What is left after a step shrinks as the sample grows.
             left = abs(along) + step @ step
-            if left * min(1.0, left + 10 / point.terms.shape[1] ** 0.5) < (1e-6 if point.terms.shape[1] < _MANY_TERMS else 5e-4):
+            if left * min(1.0, left + 10 / point.terms.shape[1] ** 0.5) < (
+                1e-6 if point.terms.shape[1] < _MANY_TERMS else 5e-4
+            ):
                 return float(theta[place])
             point = self.at(theta)
-        return self._bracket(name, side * error, critical)
+        return float(
+            self.estimate[place] + side * error * self.reach([name], np.array([side * error]), critical)
+        )
 
-    def _bracket(self, name: str, step: float, critical: float) -> float:
+    def reach(self, names: list[str], ray: Array, critical: float) -> float:
+        """How many times the ray these parameters can move before their profile passes the critical value."""
         from scipy.optimize import brentq
 
-        centre, last = self.estimate[self.names.index(name)], self.estimate
+        centre, last = self.estimate[[self.names.index(name) for name in names]], self.estimate
 
         def gap(distance: float) -> float:
             nonlocal last
-            point = self.profile({name: centre + distance * step}, last)
+            point = self.profile(dict(zip(names, centre + distance * ray, strict=True)), last)
             last = point.theta if point.statistic < 2 * critical else last
             return min(point.statistic, 1e3 * critical) ** 0.5 - critical**0.5
 
@@ -193,10 +206,10 @@ class EmpiricalLikelihood:
         while gap(outside) < 0:
             inside, outside = outside, 1.5 * outside
             if outside > 1e3:
-                return float(np.sign(step) * np.inf)
-        if inside == 0 and gap(0.0) >= 0:
-            return float(centre)
-        return float(centre + step * brentq(gap, inside, outside, xtol=1e-7))
+                return np.inf
+        if gap(inside) >= 0 or gap(outside) <= 0:
+            return inside
+        return float(brentq(gap, inside, outside, xtol=1e-6))
 
     def bootstrap(
         self, null: Array, fixed: Mapping[str, float], count: int, seed: int, tick: Callable[[], None]

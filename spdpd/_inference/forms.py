@@ -114,7 +114,9 @@ def excess(sets: Sequence[Scores], innovations: Sequence[Innovation]) -> Array:
         # The diagonal of each quadratic form, as a product (2, n, words) @ (words, T).
         diagonals = []
         for scores in sets:
-            forms = [loading.T @ scores.precision @ operator @ loading for operator in scores.quadratic.values()]
+            forms = [
+                loading.T @ scores.precision @ operator @ loading for operator in scores.quadratic.values()
+            ]
             times, spaces, table = _tabulate(forms)
             in_space = scores.tracer.diagonals(spaces).transpose(0, 2, 1)
             in_time = Tracer(scores.periods).diagonals(times)[0]

@@ -69,7 +69,9 @@ def chi_squared(name: str, null: str, stat: float, df: int) -> TestResult:
 
 def normal(name: str, null: str, stat: float, one_sided: bool = False) -> TestResult:
     pvalue = ndtr(-stat) if one_sided else 2 * ndtr(-abs(stat))
-    return TestResult(name, null, float(stat), 1, float(pvalue), f"N(0, 1), {'upper tail' if one_sided else 'two-sided'}")
+    return TestResult(
+        name, null, float(stat), 1, float(pvalue), f"N(0, 1), {'upper tail' if one_sided else 'two-sided'}"
+    )
 
 
 def battery(tests: Mapping[str, TestResult]) -> pd.DataFrame:
@@ -88,7 +90,9 @@ def quantile(level: float) -> float:
 def jacobian(function: Callable[[Array], Array], point: Array, steps: Array) -> Array:
     """Central differences."""
     shifts = np.diag(steps)
-    return np.column_stack([(function(point + d) - function(point - d)) / (2 * h) for d, h in zip(shifts, steps, strict=True)])
+    return np.column_stack(
+        [(function(point + d) - function(point - d)) / (2 * h) for d, h in zip(shifts, steps, strict=True)]
+    )
 
 
 def delta(slopes: Array, cov: Array) -> Array:
@@ -103,13 +107,24 @@ def linear_restrictions(text: str, names: list[str]) -> Array:
     Parameter names may hold any character, so they are matched as they are, longest first.
     """
     spellings = sorted(
-        ((spelling, i) for i, name in enumerate(names) for spelling in (name, f"`{name}`", name.replace(" ", ""))),
+        (
+            (spelling, i)
+            for i, name in enumerate(names)
+            for spelling in (name, f"`{name}`", name.replace(" ", ""))
+        ),
         key=lambda item: -len(item[0]),
     )
     tokens: list[str | Array] = []
     rest, basis = text.strip(), np.eye(len(names) + 1)
     while rest:
-        found = next(((s, i) for s, i in spellings if rest.startswith(s) and not re.match(r"\w\w", rest[len(s) - 1 :])), None)
+        found = next(
+            (
+                (s, i)
+                for s, i in spellings
+                if rest.startswith(s) and not re.match(r"\w\w", rest[len(s) - 1 :])
+            ),
+            None,
+        )
         if found:
             size, token = len(found[0]), basis[found[1]]
         elif number := _NUMBER.match(rest):
@@ -125,7 +140,9 @@ def linear_restrictions(text: str, names: list[str]) -> Array:
         return str(tokens.pop(0)) if tokens and isinstance(tokens[0], str) and tokens[0] in symbols else ""
 
     def malformed() -> DataError:
-        return DataError(f"Cannot read {text!r}. Write linear restrictions such as 'a = b, c + 2 * d = 1', or pass a function.")
+        return DataError(
+            f"Cannot read {text!r}. Write linear restrictions such as 'a = b, c + 2 * d = 1', or pass a function."
+        )
 
     def factor() -> Array:
         if symbol := take("+-"):
@@ -167,7 +184,9 @@ def linear_restrictions(text: str, names: list[str]) -> Array:
             raise malformed()
 
 
-def wald(params: pd.Series, cov: Array, restriction: str | list[str] | Callable[[pd.Series], Any]) -> TestResult:
+def wald(
+    params: pd.Series, cov: Array, restriction: str | list[str] | Callable[[pd.Series], Any]
+) -> TestResult:
     """The Wald test that linear restrictions hold, or that a function of the parameters is zero."""
     estimate = params.to_numpy()
     if callable(restriction):
@@ -183,11 +202,15 @@ def wald(params: pd.Series, cov: Array, restriction: str | list[str] | Callable[
         values, slopes = rows[:, :-1] @ estimate + rows[:, -1], rows[:, :-1]
     variance = delta(slopes, cov)
     if not (np.isfinite(variance).all() and np.isfinite(values).all()):
-        raise DataError("The restriction is not finite at the estimates, or involves an unidentified parameter.")
+        raise DataError(
+            "The restriction is not finite at the estimates, or involves an unidentified parameter."
+        )
     scale = np.sqrt(variance.diagonal())
     if not len(scale) or not scale.all():
         raise DataError("A restriction involves no parameter. Remove it.")
     correlation = variance / np.outer(scale, scale)
     if np.linalg.eigvalsh(correlation)[0] < 1e-12:
         raise DataError("The restrictions repeat or contradict one another. Remove the redundant ones.")
-    return chi_squared("Wald test", null, values / scale @ np.linalg.solve(correlation, values / scale), len(values))
+    return chi_squared(
+        "Wald test", null, values / scale @ np.linalg.solve(correlation, values / scale), len(values)
+    )

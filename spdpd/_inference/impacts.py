@@ -42,7 +42,9 @@ def estimates_table(index: pd.Index, values: Array, slopes: Array, cov: Array, l
     errors = np.sqrt(np.maximum([delta(row[None], cov)[0, 0] for row in slopes], 0))
     ratio, half = np.abs(values) / np.where(errors == 0, np.inf, errors), quantile(level) * errors
     columns = [values, errors, 2 * ndtr(-ratio), values - half, values + half]
-    return pd.DataFrame(np.column_stack(columns), index, ["estimate", "std_error", "pvalue", "lower", "upper"])
+    return pd.DataFrame(
+        np.column_stack(columns), index, ["estimate", "std_error", "pvalue", "lower", "upper"]
+    )
 
 
 def impacts(

@@ -31,14 +31,22 @@ class Martingale:
         by_unit: bool,
         triangles: Triangles | None = None,
     ) -> None:
-        self.design, self.structure, self.names, self.basis, self.by_unit = design, structure, names, basis, by_unit
+        self.design, self.structure, self.names, self.basis, self.by_unit = (
+            design,
+            structure,
+            names,
+            basis,
+            by_unit,
+        )
         self.triangles = triangles or Triangles(list(structure.spaces.values()) or [structure.home])
         raw = {**design.x, **({} if design.wy is None else {"spatial_lag": design.wy})}
         self._places = [names.index(name) for name in raw]
         self._columns = np.empty((len(raw), *design.y.shape))
         if raw:
             stacked = np.array(list(raw.values())).reshape(len(raw), -1)
-            self._columns = (basis[np.ix_(self._places, self._places)].T @ stacked).reshape(self._columns.shape)
+            self._columns = (basis[np.ix_(self._places, self._places)].T @ stacked).reshape(
+                self._columns.shape
+            )
         self._whitened: tuple[tuple, Array] | None = None
 
     def _whiten(self, panel: Array, values: Values) -> Array:
@@ -74,7 +82,9 @@ class Martingale:
         def add(name: str, partner: Array, centre: Array | float = 0.0) -> None:
             row = rows[self.names.index(name)]
             if self.by_unit:
-                row += np.einsum("it,it->i", partner, e) - (np.sum(centre, axis=-1) if np.ndim(centre) else centre)
+                row += np.einsum("it,it->i", partner, e) - (
+                    np.sum(centre, axis=-1) if np.ndim(centre) else centre
+                )
             else:
                 row += partner * e - centre
 
@@ -89,7 +99,9 @@ class Martingale:
             add(name, partner, np.outer(diagonal - bias.get(name, 0.0) / n, variances))
         if structure.serial:
             word: Word = (prais_slope(serial), *invert(prais(serial)))
-            centre = Tracer(periods).diagonals([word])[0, 0] - direction * apply(word, direction[:, None])[:, 0]
+            centre = (
+                Tracer(periods).diagonals([word])[0, 0] - direction * apply(word, direction[:, None])[:, 0]
+            )
             add("serial", apply(word, e.T).T, sigma2 * share * centre)
         add("sigma2", e / (2 * sigma2), share * variances / (2 * sigma2))
         rows /= sigma2
@@ -97,14 +109,18 @@ class Martingale:
 
     def admits(self, values: Values) -> bool:
         """Whether the parameters are inside their ranges."""
-        spatial = all(space.admits(sign(name) * values[name]) for name, space in self.structure.spaces.items())
+        spatial = all(
+            space.admits(sign(name) * values[name]) for name, space in self.structure.spaces.items()
+        )
         return spatial and values["sigma2"] > 0 and abs(values.get("serial", 0.0)) < 1
 
     def resampled(self, values: Values, innovations: Array) -> Martingale:
         """The terms of a new panel, generated from these parameters and innovations."""
         design, structure = self.design, self.structure
         y = apply(invert(prais(values.get("serial", 0.0))), innovations.T).T
-        y = apply(invert(structure.whitener(values)), y, tolerance=0) + design.combination(values, leave=["time_lag"])
+        y = apply(invert(structure.whitener(values)), y, tolerance=0) + design.combination(
+            values, leave=["time_lag"]
+        )
         x, wy = dict(design.x), None
         if "time_lag" in x:
             x["time_lag"] = before = x["time_lag"].copy()
@@ -119,7 +135,9 @@ class Martingale:
         return Martingale(sample, structure, self.names, self.basis, self.by_unit, self.triangles)
 
 
-def clustered_meat(design: Design, structure: Structure, names: list[str], basis: Array, values: Values) -> Array:
+def clustered_meat(
+    design: Design, structure: Structure, names: list[str], basis: Array, values: Values
+) -> Array:
     """The covariance of the scores, from the spread of their terms over the units."""
     terms = Martingale(design, structure, names, basis, by_unit=True)(values)
     terms -= terms.mean(axis=1, keepdims=True)

@@ -16,7 +16,9 @@ from spdpd._types import Array
 
 def within_structure(structure: Structure, period_effects: bool) -> Structure:
     spaces = {name: space for name, space in structure.spaces.items() if name in SPATIAL[:3]}
-    return replace(structure, spaces=spaces, units="fixed", periods="fixed" if period_effects else "none", shared=True)
+    return replace(
+        structure, spaces=spaces, units="fixed", periods="fixed" if period_effects else "none", shared=True
+    )
 
 
 def identified_regressors(design: Design, structure: Structure) -> list[str]:
@@ -42,10 +44,14 @@ class Pooling:
         period_effects: bool | None = None,
         regressors: Sequence[str] | None = None,
     ) -> None:
-        inner = within_structure(structure, structure.periods == "random" if period_effects is None else period_effects)
+        inner = within_structure(
+            structure, structure.periods == "random" if period_effects is None else period_effects
+        )
         regressors = identified_regressors(design, inner) if regressors is None else regressors
         self.random = static_scores(design, structure, params, exact, seed)
-        self.within = static_scores(replace(design, x={n: design.x[n] for n in regressors}), inner, params, exact, seed)
+        self.within = static_scores(
+            replace(design, x={n: design.x[n] for n in regressors}), inner, params, exact, seed
+        )
         self.names = self.within.names
         self._places = [self.random.names.index(name) for name in self.names]
         self.within_cov = covariance(self.within)
@@ -53,7 +59,9 @@ class Pooling:
 
     def excess(self) -> Array:
         """What non-normality adds to the covariance of the difference of the two estimates."""
-        influence = block_diag(*(scores.basis @ invert(scores.information)[0] for scores in (self.within, self.random)))
+        influence = block_diag(
+            *(scores.basis @ invert(scores.information)[0] for scores in (self.within, self.random))
+        )
         size = len(self.names)
         difference = influence[:size] - influence[size:][self._places]
         return difference @ excess([self.within, self.random], self.random.innovations()) @ difference.T

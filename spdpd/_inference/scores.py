@@ -76,14 +76,21 @@ class Disturbances:
         ratio = self.values.get("time_ratio", 0.0)
         if ratio:
             r = self._constant.values[:, None]
-            sizes = np.array([[self.serial], [ratio * np.vdot(r, r)], [ratio * np.vdot(r, self.between[1].apply(r))]])
+            sizes = np.array(
+                [[self.serial], [ratio * np.vdot(r, r)], [ratio * np.vdot(r, self.between[1].apply(r))]]
+            )
 
             def middle(block: Array) -> Array:
-                solved = solve_periods(sizes[0], sizes[1], sizes[2], apply(transpose(self.prais), block)[None])
+                solved = solve_periods(
+                    sizes[0], sizes[1], sizes[2], apply(transpose(self.prais), block)[None]
+                )
                 return apply(self.prais, solved[0][0])
 
             inner = Kronecker.of((Mapped(middle, middle),), (Outer(self._constant, self._constant),))
-            omega, precision = omega + self.period_effects * ratio, precision - precision @ inner @ precision * ratio
+            omega, precision = (
+                omega + self.period_effects * ratio,
+                precision - precision @ inner @ precision * ratio,
+            )
         return omega, precision, IDENTITY
 
     def quadratic(self) -> dict[str, Kronecker]:
@@ -153,8 +160,8 @@ class Disturbances:
         if structure.direct_units:
             # The direct approach measures residuals in their own spread, not the innovations'.
             scale = (np.vdot(within, within) / (len(within) * (self.periods - 1))) ** 2
-        # Within units and without serial correlation, linear and quadratic terms are uncorrelated.
-        skewed = structure.units != "fixed" or structure.serial
+        # With the direct approach's count of observations, the mean columns are not demeaned here.
+        skewed = not structure.direct_units
         found = [Innovation(IDENTITY, third * skewed, fourth / scale)]
         if self.ratio:
             undo = invert(self.loading)
@@ -163,7 +170,9 @@ class Disturbances:
             fourth = max(total[1] - noise[1] * (q**4).sum(), -2 * self.ratio**2)
             # No distribution has a squared skewness above its excess kurtosis plus two.
             third = np.sign(third) * min(abs(third), (self.ratio * (fourth + 2 * self.ratio**2)) ** 0.5)
-            found.append(Innovation(Kronecker.of((Outer(self.direction, first),), self.loading), third, fourth))
+            found.append(
+                Innovation(Kronecker.of((Outer(self.direction, first),), self.loading), third, fourth)
+            )
         return found
 
 

@@ -5,7 +5,16 @@ def fronts(
     indptr: Array, indices: Array, order: Array, position: Array, owner: Array, parent: Array, starts: Array
 ) -> tuple[Array, Array]: ...
 def slots(
-    indptr: Array, indices: Array, block: int, down: int, across: int, position: Array, owner: Array,
-    first: Array, starts: Array, rows: Array, panels: Array,
+    indptr: Array,
+    indices: Array,
+    block: int,
+    down: int,
+    across: int,
+    position: Array,
+    owner: Array,
+    first: Array,
+    starts: Array,
+    rows: Array,
+    panels: Array,
 ) -> Array: ...
 def stack_size(parent: Array, sizes: Array) -> int: ...

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from spdpd._likelihood.structure import SPATIAL, Structure, Values, sign
 from spdpd._linalg.operators import apply, join, transpose
 from spdpd._linalg.polynomials import Polynomial, factorise
-from spdpd._likelihood.structure import SPATIAL, Structure, Values, sign
 from spdpd._types import Array
 
 
@@ -27,7 +27,14 @@ class BetweenCovariance:
             self._outer = join(structure.filter("effect_error", values), self._outer)
         else:
             # The saddle-point form, in the order that needs no pivoting even at ratio 0.
-            blocks = {(0, 0): b @ b.T, (0, 1): r, (1, 0): r.T, (2, 1): s3, (1, 2): s3.T, (2, 2): b3 @ b3.T * ratio}
+            blocks = {
+                (0, 0): b @ b.T,
+                (0, 1): r,
+                (1, 0): r.T,
+                (2, 1): s3,
+                (1, 2): s3.T,
+                (2, 2): b3 @ b3.T * ratio,
+            }
         self._factor = factorise(structure.home, blocks)
         self.logdet = self._factor.logdet - 2 * sum(
             spaces[name].exact_logdet(sign(name) * values[name])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,7 +44,10 @@ class Design:
         x |= {term: panel.space.lag(x[name]) for name, term in durbin.items()}
         if dynamic:
             before = np.ascontiguousarray(panel.y[:, :-1])
-            x |= {name: before if name == "time_lag" else (dynamic_space or panel.space).lag(before) for name in dynamic}
+            x |= {
+                name: before if name == "time_lag" else (dynamic_space or panel.space).lag(before)
+                for name in dynamic
+            }
         return cls(y, x, lag.lag(y) if lag else None, durbin)
 
     def combination(self, values: Values, leave: Sequence[str] = ()) -> Array:
@@ -71,7 +74,9 @@ def durbin_terms(panel: Panel, durbin: bool | str | Sequence[str]) -> tuple[dict
     """Name the Durbin terms. Also returns the regressors that get none, being common to all units."""
     reserved = set(panel.x) & {*SPATIAL, *DYNAMIC, *VARIANCES, "serial", INTERCEPT}
     if reserved:
-        raise DataError(f"The regressor {reserved.pop()!r} has the name of a model parameter. Rename the column.")
+        raise DataError(
+            f"The regressor {reserved.pop()!r} has the name of a model parameter. Rename the column."
+        )
     chosen: list[str] = []
     common: list[str] = []
     if isinstance(durbin, bool | np.bool_) or durbin is None:
@@ -79,19 +84,24 @@ def durbin_terms(panel: Panel, durbin: bool | str | Sequence[str]) -> tuple[dict
             level = (column[-1, -1] == column[:, -1]).all() and (column[0, 1:] == column[:, 1:]).all()
             (common if level and not np.ptp(column[:, 0]) > 0 else chosen).append(name)
     else:
-        known = {name: [name] for name in panel.x} | {term: list(names) for term, names in panel.terms.items()}
-        known = {"".join(name.split()): columns for name, columns in known.items()}
+        if not isinstance(durbin, Iterable):
+            raise DataError(f"durbin must be True, False or a list of regressors, not {durbin!r}.")
         for name in [durbin] if isinstance(durbin, str) else durbin:
-            if "".join(str(name).split()) not in known:
-                raise DataError(f"durbin names {name!r}, which is not a regressor. Choose from {list(panel.x)}.")
-            chosen += known["".join(name.split())]
+            columns = panel.columns_of(str(name))
+            if not columns:
+                raise DataError(
+                    f"durbin names {name!r}, which is not a regressor. Choose from {list(panel.x)}."
+                )
+            chosen += columns
     terms = {name: f"W({name})" for name in panel.x if name in chosen}
     for term in set(terms.values()) & set(panel.x):
         raise DataError(f"The regressor {term!r} has the name of a Durbin term. Rename the column.")
     return terms, common
 
 
-def dependent_column(triangle: Array, columns: Sequence[Array], intercept: bool) -> tuple[int, list[int]] | None:
+def dependent_column(
+    triangle: Array, columns: Sequence[Array], intercept: bool
+) -> tuple[int, list[int]] | None:
     """Find the first column that the effects and earlier columns explain, and which of those do.
 
     ``triangle`` is the R factor of the columns after the effects are removed.
@@ -132,7 +142,9 @@ def check_rank(triangle: Array, columns: dict[str, Array], regressors: int, effe
 def independent_columns(triangle: Array, columns: dict[str, Array]) -> list[str]:
     """The columns that remain when each one that earlier ones explain is left out."""
     names = list(columns)
-    while names and (found := dependent_column(triangle, [columns[name] for name in names], names[0] == INTERCEPT)):
+    while names and (
+        found := dependent_column(triangle, [columns[name] for name in names], names[0] == INTERCEPT)
+    ):
         del names[found[0]]
         triangle = np.linalg.qr(np.delete(triangle, found[0], axis=1), mode="r")
     return names

@@ -54,14 +54,16 @@ class CrossProducts:
         if structure.units != "fixed":
             assert self._plain.means is not None
             parts.append(compress(self._plain.means.T[: self.count, :, None]) * self.periods**0.5)
-        self.triangle = parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+        self.triangle = parts[0].copy() if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
         self._blocks: dict[float, dict[str, Array]] = {}
         self._costly: dict[tuple[float, ...], tuple[Array, float]] = {}
 
     def _summarise(self, ma: float) -> _Summary:
         structure, error = self.structure, self._error
         columns, lagged = list(self._columns), list(self._columns) if error else []
-        constants = np.column_stack([np.ones(self.n), *([error.row_sums] if error else [])]) if self._totals else None
+        constants = (
+            np.column_stack([np.ones(self.n), *([error.row_sums] if error else [])]) if self._totals else None
+        )
         if self._ma and ma:
             columns, lagged = [*columns, *(error.lag(column) for column in lagged if error)], []
             columns = [self._ma.solve(-ma, column, tolerance=0) for column in columns]
@@ -111,7 +113,10 @@ class CrossProducts:
             blocks["ends"], blocks["sum"] = _gram(first) + _gram(last), _gram(first + last)
             between += [first + last] if between else []
         if summary.constants is not None:
-            blocks["totals"], blocks["constants"] = whiten(summary.totals), _gram(summary.constants[:, :, None])
+            blocks["totals"], blocks["constants"] = (
+                whiten(summary.totals),
+                _gram(summary.constants[:, :, None]),
+            )
             between += [summary.constants[:, :, None]] if self.structure.periods == "random" else []
         if between:
             blocks["units"] = np.concatenate(between, axis=2)
@@ -142,7 +147,9 @@ class CrossProducts:
             products = _filter(blocks["within"], error)
             if structure.serial:
                 products *= (1 - psi) ** 2
-                products += psi * _filter(blocks["differences"], error) + edge * _filter(blocks["ends"], error)
+                products += psi * _filter(blocks["differences"], error) + edge * _filter(
+                    blocks["ends"], error
+                )
                 products -= edge**2 / weight * _filter(blocks["sum"], error)
         if structure.units != "fixed":
             if shared:
@@ -150,11 +157,17 @@ class CrossProducts:
                 between = _filter(blocks["between"], error) / (1 + ratio)[:, None, None]
                 logdets = self.n * np.log1p(ratio)
             else:
-                found = [self._between({n: float(v[i]) for n, v in values.items()}, blocks) for i in range(size)]
+                found = [
+                    self._between({n: float(v[i]) for n, v in values.items()}, blocks) for i in range(size)
+                ]
                 between, logdets = (np.array(part) for part in zip(*found, strict=True))
             # The efficient unit mean gives the two end periods extra weight.
-            rows = between[:, :p] + edge / weight * between[:, p : 2 * p] if structure.serial else between[:, :p]
-            inner = rows[..., :p] + edge / weight * rows[..., p : 2 * p] if structure.serial else rows[..., :p]
+            rows = (
+                between[:, :p] + edge / weight * between[:, p : 2 * p] if structure.serial else between[:, :p]
+            )
+            inner = (
+                rows[..., :p] + edge / weight * rows[..., p : 2 * p] if structure.serial else rows[..., :p]
+            )
             products += weight * inner
         if not self._totals:
             return products, logdets

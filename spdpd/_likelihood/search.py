@@ -70,7 +70,10 @@ class Axis:
         low, high = self.interval
         reach = min(-low, high)
         inner = 0.98 * reach * np.sin(np.linspace(-1.4, 1.4, count)) / np.sin(1.4)
-        outer = [np.geomspace(reach, 0.97 * end, 1 + count // 5)[1:] if end > 1.1 * reach else [] for end in (-low, high)]
+        outer = [
+            np.geomspace(reach, 0.97 * end, 1 + count // 5)[1:] if end > 1.1 * reach else []
+            for end in (-low, high)
+        ]
         return np.concatenate([-np.array(outer[0])[::-1], inner, outer[1]])
 
 
@@ -121,7 +124,9 @@ class Optimum:
     rivals: list["Optimum"] = field(default_factory=list)
 
 
-def ascend(likelihood: Likelihood, start: Array, curvature: Array | None = None, rough: bool = False) -> Optimum:
+def ascend(
+    likelihood: Likelihood, start: Array, curvature: Array | None = None, rough: bool = False
+) -> Optimum:
     """Climb from one point on the current log-determinants."""
     axes = likelihood.axes
 
@@ -153,7 +158,8 @@ def _distinct(optima: list[Optimum]) -> list[Optimum]:
     kept: list[Optimum] = []
     for optimum in sorted(optima, key=lambda item: -item.value):
         if not any(
-            abs(other.value - optimum.value) < 1e-5 or np.allclose(other.point, optimum.point, rtol=0.01, atol=0.002)
+            abs(other.value - optimum.value) < 1e-5
+            or np.allclose(other.point, optimum.point, rtol=0.01, atol=0.002)
             for other in kept
         ):
             kept.append(optimum)

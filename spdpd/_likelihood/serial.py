@@ -78,10 +78,12 @@ def solve_periods(serial: Array, within: Array, between: Array, blocks: Array) -
     # The blocks' tridiagonal systems are solved as one, and the rank-one rest by Sherman-Morrison.
     root = cholesky_banded(bands.reshape(2, -1), lower=True, check_finite=False)
     right = np.concatenate([blocks, weights], axis=2)
-    solved = cho_solve_banded((root, True), right.reshape(count * periods, -1), check_finite=False).reshape(right.shape)
-    inner = (weights * solved).sum(axis=1, keepdims=True) * ((between - within) / mean_precision(serial, periods))[
-        :, None, None
-    ]
+    solved = cho_solve_banded((root, True), right.reshape(count * periods, -1), check_finite=False).reshape(
+        right.shape
+    )
+    inner = (weights * solved).sum(axis=1, keepdims=True) * (
+        (between - within) / mean_precision(serial, periods)
+    )[:, None, None]
     pivot = 1 + inner[..., -1:]
     logdet = 2 * np.log(root[0]).reshape(count, periods).sum(axis=1) + np.log(pivot.ravel())
     return solved[..., :-1] - solved[..., -1:] * inner[..., :-1] / pivot, logdet

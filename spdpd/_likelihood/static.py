@@ -46,7 +46,9 @@ def ratios(structure: Structure, values: Values, periods: int) -> dict[str, floa
     result = dict(values)
     if structure.units == "between" and structure.shared:
         between = values.get("sigma2_between")
-        result["sigma2"] = weight * between if between else values["sigma2"] + weight * values["sigma2_effect"]
+        result["sigma2"] = (
+            weight * between if between else values["sigma2"] + weight * values["sigma2_effect"]
+        )
     elif structure.units in ("random", "between"):
         result["effect_ratio"] = weight * values["sigma2_effect"] / values["sigma2"]
     if structure.periods == "random":
@@ -56,7 +58,12 @@ def ratios(structure: Structure, values: Values, periods: int) -> dict[str, floa
 
 class StaticLikelihood(Likelihood):
     def __init__(
-        self, design: Design, structure: Structure, products: CrossProducts, method: str = "auto", seed: int = 0
+        self,
+        design: Design,
+        structure: Structure,
+        products: CrossProducts,
+        method: str = "auto",
+        seed: int = 0,
     ) -> None:
         self.design, self.structure, self.products = design, structure, products
         self.n, self.periods = design.y.shape
@@ -66,7 +73,11 @@ class StaticLikelihood(Likelihood):
         self.costly = "spatial_ma" in structure.spaces or not self.shared
         self.axes = [
             # The effects' own filters enter through the between covariance, which is exact.
-            Axis(name, curve=LogDeterminant(space, method, seed), weight=sign(name) * self.copies * (name in SPATIAL[:3]))
+            Axis(
+                name,
+                curve=LogDeterminant(space, method, seed),
+                weight=sign(name) * self.copies * (name in SPATIAL[:3]),
+            )
             for name in SPATIAL
             if (space := structure.spaces.get(name))
         ]
@@ -131,7 +142,9 @@ class StaticLikelihood(Likelihood):
         mesh = np.array(list(product(*grids[lagged:])))
         lags, names = grids[0] if lagged else np.zeros(1), [axis.name for axis in self.axes[lagged:]]
         surface = np.empty((len(lags), len(mesh)))
-        width = self.products.count * (4 * self.products.count + self.periods * (self.structure.periods != "none"))
+        width = self.products.count * (
+            4 * self.products.count + self.periods * (self.structure.periods != "none")
+        )
         for rows in np.array_split(np.arange(len(mesh)), min(len(mesh), 1 + len(mesh) * width // 2_000_000)):
             rest, logdets = self._reduce(dict(zip(names, mesh[rows].T, strict=True)), len(rows))
             surface[:, rows] = self._concentrated(rest, lags[:, None]) - logdets / 2
@@ -185,7 +198,9 @@ class StaticLikelihood(Likelihood):
         k, triangle = len(self.design.x), self.products.triangle
         products = self.products(self._batch(point[None]), 1)[0][0]
         outcome = triangle[:, k:] @ ([1.0] if self.design.wy is None else [-found["spatial_lag"], 1.0])
-        residual = np.concatenate([-np.linalg.solve(products[:k, :k], products[:k, k:] @ outcome[k:]), outcome[k:]])
+        residual = np.concatenate(
+            [-np.linalg.solve(products[:k, :k], products[:k, k:] @ outcome[k:]), outcome[k:]]
+        )
         slopes = self.products.basis[:k, :k] @ (outcome[:k] - residual[:k])
         sigma2 = float(residual @ products @ residual) / self.size
         weight = float(mean_precision(found.get("serial", 0.0), self.periods))
@@ -205,9 +220,14 @@ class StaticLikelihood(Likelihood):
         products, logdets = self.products(self._batch(point), 1)
         lag = [] if self.design.wy is None else [-values["spatial_lag"]]
         residual = self.products.triangle @ [*(-values[name] for name in self.design.x), *lag, 1.0]
-        total = self.size * np.log(2 * np.pi * values["sigma2"]) + residual @ products[0] @ residual / values["sigma2"]
+        total = (
+            self.size * np.log(2 * np.pi * values["sigma2"])
+            + residual @ products[0] @ residual / values["sigma2"]
+        )
         for axis in self.axes:
             if axis.curve and axis.weight:
                 axis.curve.settle(sign(axis.name) * values[axis.name], self.periods)
-        jacobian = sum(float(self._jacobian(axis, column)[0]) for axis, column in zip(self.axes, point.T, strict=True))
+        jacobian = sum(
+            float(self._jacobian(axis, column)[0]) for axis, column in zip(self.axes, point.T, strict=True)
+        )
         return float(jacobian - (total + logdets[0]) / 2)

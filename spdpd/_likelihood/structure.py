@@ -88,7 +88,11 @@ class Structure:
             "spatial_error": invert(self.filter("spatial_ma", values)),
             "spatial_ma": (),
         }
-        return {name: conjugate(outer[name], self.resolvent(name, values)) for name in outer if name in self.spaces}
+        return {
+            name: conjugate(outer[name], self.resolvent(name, values))
+            for name in outer
+            if name in self.spaces
+        }
 
     def constant(self, values: Values) -> Array:
         """The whitened column of ones, along which period effects lie."""
@@ -98,7 +102,9 @@ class Structure:
         """What removes fixed period effects from whitened data."""
         if self.periods != "fixed":
             return None
-        return self.unified or Projection.off(np.ones(self.home.n) if self.stochastic else self.constant(values))
+        return self.unified or Projection.off(
+            np.ones(self.home.n) if self.stochastic else self.constant(values)
+        )
 
     def period_bias(self, values: Values) -> dict[str, float]:
         """What fixed period effects take from each score's expectation in one period: ``tr K - tr J K``."""
@@ -108,4 +114,6 @@ class Structure:
         if self.stochastic:
             return {n: projection.rank / (1 - sign(n) * values[n]) for n in SPATIAL[:3] if n in self.spaces}
         basis = projection.basis
-        return {name: float(np.vdot(basis, apply(word, basis))) for name, word in self.generators(values).items()}
+        return {
+            name: float(np.vdot(basis, apply(word, basis))) for name, word in self.generators(values).items()
+        }

@@ -100,14 +100,18 @@ def asymmetric_end(matrix: csr_array, end: int) -> float:
     count, which = (8, "SR") if end == 0 else (1, "LR")
     start = np.random.default_rng(0).random(n)
     try:
-        found = eigs(inner, count, which=which, v0=start, ncv=40, tol=1e-12, maxiter=300, return_eigenvectors=False)
+        found = eigs(
+            inner, count, which=which, v0=start, ncv=40, tol=1e-12, maxiter=300, return_eigenvectors=False
+        )
     except ArpackNoConvergence as failure:
         found = failure.eigenvalues
     if len(found):
         return real_end(found, end)
     if end == 0:
         return -spectral_radius(matrix)
-    raise WeightsError("The largest eigenvalue of the weights was not found. Use normalize='row' or 'minmax'.")
+    raise WeightsError(
+        "The largest eigenvalue of the weights was not found. Use normalize='row' or 'minmax'."
+    )
 
 
 def spectral_radius(matrix: csr_array) -> float:

@@ -57,7 +57,9 @@ class Factor:
         whole = solve_triangular(sides[-1].T, half / self.pivots[:, None], trans=1, **options)
         return whole[self.pattern.position] / scale
 
-    def select(self, forward: Array | None = None, backward: Array | None = None) -> tuple[Array, Array, Array]:
+    def select(
+        self, forward: Array | None = None, backward: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Return the selected inverse, and products with strict triangles of the whole inverse Z.
 
         The first array holds Z at any slots of the pattern, before ``scale`` is applied, when read
@@ -71,7 +73,8 @@ class Factor:
         vectors = np.hstack(pair)[None] if len(self.values) == 1 else np.stack(pair)
         lanes = vectors.shape[2]
         require(
-            self.values.nbytes + 8 * len(self.values) * int(pattern.starts[-1]) * lanes, "The selected inverse"
+            self.values.nbytes + 8 * len(self.values) * int(pattern.starts[-1]) * lanes,
+            "The selected inverse",
         )
         selected, sums = inverse.select(pattern, self.values, vectors, pattern.room(lanes))
         width = forward.shape[1]

@@ -83,7 +83,18 @@ class Links:
         matrix = self.transposed if transposed else self.matrix
         out = np.empty_like(block)
         products.multiply(
-            matrix.indptr, matrix.indices, matrix.data, block, out, scale, shift, 0, block, 0, False, get_threads()
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+            block,
+            out,
+            scale,
+            shift,
+            0,
+            block,
+            0,
+            False,
+            get_threads(),
         )
         return out
 

@@ -24,7 +24,9 @@ class LogDeterminant:
 
     def __init__(self, links: Links, method: str = "auto", seed: int = 0) -> None:
         if method not in METHODS:
-            raise DataError(f"The log-determinant method must be one of {', '.join(METHODS)}, not {method!r}.")
+            raise DataError(
+                f"The log-determinant method must be one of {', '.join(METHODS)}, not {method!r}."
+            )
         self.links, self.asked = links, method
         self.exact = method == "exact" or (method == "auto" and links.n <= EXACT_UNITS)
         self.spectral = self.exact and links.small
@@ -49,7 +51,11 @@ class LogDeterminant:
     def method(self) -> str:
         if self.exact or self._patch:
             return "exact"
-        return "barry-pace" if self.series.plan.ellipse.squeeze == 0 and self.asked != "chebyshev" else "chebyshev"
+        return (
+            "barry-pace"
+            if self.series.plan.ellipse.squeeze == 0 and self.asked != "chebyshev"
+            else "chebyshev"
+        )
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -118,7 +124,11 @@ class LogDeterminant:
         if self.spectral:
             return 0.0
         if self._patch is None:
-            return self.series.noise(a) + self.series.truncation(a) if self._edges[0] < a < self._edges[1] else np.inf
+            return (
+                self.series.noise(a) + self.series.truncation(a)
+                if self._edges[0] < a < self._edges[1]
+                else np.inf
+            )
         centre, step, terms = self._patch
         return 0.0 if abs(a - centre) <= step else 5 * abs(terms[2]) * (a - centre) ** 2 / self.gap(a)
 
@@ -127,7 +137,7 @@ class LogDeterminant:
         if self.spectral:
             return False
         if self.exact:
-            if self._patch and self.error(a) <= 1e-9 * self.links.matrix.nnz ** 0.5 * self.links.radius:
+            if self._patch and self.error(a) <= 1e-9 * self.links.matrix.nnz**0.5 * self.links.radius:
                 return False
         elif self.error(a) <= tolerance:
             return False
@@ -158,7 +168,9 @@ class LogDeterminant:
         visits = _PROBE_COST * links.matrix.nnz * order / (2 if links.twin else 1)
         # Exact factorisations of a map cost about as much as 2,000 multiplications per link.
         budget = 2000 * links.matrix.nnz if self.asked == "auto" else max(20_000 * links.matrix.nnz, 2e9)
-        decay = abs(float(plan.ellipse.split(a)[1])) ** 2 * (1 if links.twin and plan.ellipse.squeeze else 0.8)
+        decay = abs(float(plan.ellipse.split(a)[1])) ** 2 * (
+            1 if links.twin and plan.ellipse.squeeze else 0.8
+        )
         best, cheapest = None, budget
         for depth in range(plan.depth, _DEEPEST + 1):
             cost = depth_cost(links, depth) if depth > plan.depth else 0.0
@@ -170,7 +182,11 @@ class LogDeterminant:
                 best, cheapest = replace(plan, depth=depth, batches=batches), cost + batches * visits
         if self.asked != "auto" and plan.batches and 3 * links.n / 16 * visits < cheapest:
             best = replace(plan, batches=0)
-        if order > series.plan.order and visits < budget and (best is None or series.truncation(a, order) > tolerance):
+        if (
+            order > series.plan.order
+            and visits < budget
+            and (best is None or series.truncation(a, order) > tolerance)
+        ):
             # A short series misplaces the maximum, so lengthen it before paying for anything else.
             return plan
         return None if best == series.plan else best

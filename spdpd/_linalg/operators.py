@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from spdpd._linalg.space import Space
 from spdpd._types import Array
@@ -181,7 +182,9 @@ class Kronecker:
         by_space: dict[Word, Array] = {}
         for (time, space), coefficient in self.terms.items():
             by_space[space] = by_space.get(space, 0.0) + coefficient * apply(time, panel.T).T
-        return sum((apply(space, block, tolerance) for space, block in by_space.items()), np.zeros(panel.shape))
+        return sum(
+            (apply(space, block, tolerance) for space, block in by_space.items()), np.zeros(panel.shape)
+        )
 
 
 def _product(first: Word, second: Word) -> tuple[Word, float]:
@@ -214,8 +217,8 @@ class Projection:
         """``basis' block`` within each group: an array of shape (groups, directions, columns)."""
         if not self.groups.any():
             return (self.basis.T @ block)[None]
-        sums = [[np.bincount(self.groups, b * column) for column in block.T] for b in self.basis.T]
-        return np.moveaxis(np.array(sums), 2, 0)
+        units = np.arange(len(block))
+        return np.stack([csr_array((b, (self.groups, units))) @ block for b in self.basis.T], axis=1)
 
     def along(self, coordinates: Array) -> Array:
         """The block with these coordinates."""

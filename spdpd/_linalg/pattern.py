@@ -42,9 +42,7 @@ def _adjacency(matrices: Sequence[csr_array]) -> csr_array:
 class Pattern:
     """Elimination order and supernodal structure; ``fronts.pxd`` describes the layout."""
 
-    def __init__(
-        self, order: Array, first: Array, parent: Array, heights: Array, block: int = 1
-    ) -> None:
+    def __init__(self, order: Array, first: Array, parent: Array, heights: Array, block: int = 1) -> None:
         self.order, self.first, self.parent, self.block = order, first, parent, block
         self.size = len(order)
         self.position = np.empty_like(order)
@@ -82,7 +80,9 @@ class Pattern:
         def spread(indices: Array) -> Array:
             return (indices[:, None] * block + np.arange(block, dtype=np.int32)).ravel()
 
-        wide = Pattern(spread(self.order), self.first * block, self.parent, np.diff(self.starts) * block, block)
+        wide = Pattern(
+            spread(self.order), self.first * block, self.parent, np.diff(self.starts) * block, block
+        )
         wide.rows, wide.places = spread(self.rows), spread(self.places)
         return wide
 

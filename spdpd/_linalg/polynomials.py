@@ -27,7 +27,9 @@ class Polynomial:
         return cls({(): 1.0} if space is None else {(): 1.0, ((space, False),): -a})
 
     def __add__(self, other: Polynomial) -> Polynomial:
-        return Polynomial({key: self.terms.get(key, 0) + other.terms.get(key, 0) for key in self.terms | other.terms})
+        return Polynomial(
+            {key: self.terms.get(key, 0) + other.terms.get(key, 0) for key in self.terms | other.terms}
+        )
 
     def __mul__(self, scale: float) -> Polynomial:
         return Polynomial({key: value * scale for key, value in self.terms.items()})
@@ -41,7 +43,9 @@ class Polynomial:
 
     @property
     def T(self) -> Polynomial:
-        return Polynomial({tuple((s, not t) for s, t in key[::-1]): value for key, value in self.terms.items()})
+        return Polynomial(
+            {tuple((s, not t) for s, t in key[::-1]): value for key, value in self.terms.items()}
+        )
 
 
 def _multiply(first: csr_array, second: csr_array) -> csr_array:

@@ -144,14 +144,19 @@ class Series:
     def _sample(links: Links, plan: Plan) -> tuple[Array, float]:
         n, ellipse, order = links.n, plan.ellipse, plan.order
         if not plan.batches:
-            blocks = [probe_moments(links, ellipse, order, np.eye(n, min(32, n - i), -i)) for i in range(0, n, 32)]
+            blocks = [
+                probe_moments(links, ellipse, order, np.eye(n, min(32, n - i), -i)) for i in range(0, n, 32)
+            ]
             return sum(moments.sum(axis=1, keepdims=True) for moments, _ in blocks), max(b[1] for b in blocks)
 
         def batch(index: int) -> tuple[Array, float]:
             return links.cached(
                 ("probes", ellipse, order, plan.seed, index),
                 lambda: probe_moments(
-                    links, ellipse, order, signs(np.random.default_rng([plan.seed, index]), n, BATCH, np.float32)
+                    links,
+                    ellipse,
+                    order,
+                    signs(np.random.default_rng([plan.seed, index]), n, BATCH, np.float32),
                 ),
             )
 
@@ -206,7 +211,9 @@ def iterate(links: Links, a: float, block: Array, transposed: bool, tolerance: f
     size = max(abs(float(block.max())), abs(float(block.min())))
     if size == 0:
         return np.zeros(block.shape)
-    right = np.multiply(block, 1 / size, dtype=float if dtype is np.float64 else None, out=np.empty(block.shape, dtype))
+    right = np.multiply(
+        block, 1 / size, dtype=float if dtype is np.float64 else None, out=np.empty(block.shape, dtype)
+    )
     data = matrix.data.astype(dtype, copy=False)
     for ellipse in (enclosing(links), enclosing(links, powers=True))[: 1 if links.twin else 2]:
         k, r = (float(part) for part in ellipse.split(a))

@@ -27,13 +27,17 @@ class Space(Links):
     def ordered(cls, matrix: csr_array, rank: Array) -> Space:
         """Renumber breadth first. Ties go by the rank of the ids, so the given row order is forgotten."""
         matrix = as_csr(matrix)
-        return cls(matrix, graph.breadth_first(matrix.indptr, matrix.indices, rank.astype(np.int32, copy=False)))
+        return cls(
+            matrix, graph.breadth_first(matrix.indptr, matrix.indices, rank.astype(np.int32, copy=False))
+        )
 
     def alongside(self, matrix: csr_array) -> Space:
         """Put a second matrix on the same units into the same order."""
         return Space(as_csr(matrix), self.order)
 
-    def solve(self, coefficient: float, block: Array, transposed: bool = False, tolerance: float = 1e-13) -> Array:
+    def solve(
+        self, coefficient: float, block: Array, transposed: bool = False, tolerance: float = 1e-13
+    ) -> Array:
         """Solve ``(I - coefficient W) x = block``; on large maps iteratively, to the relative tolerance."""
         if coefficient == 0:
             return block.copy()
@@ -49,7 +53,9 @@ class Space(Links):
             raise WeightsError(f"The method must be one of {', '.join(METHODS)}, not {method!r}.")
         if not (np.isfinite(coefficient) and self.admits(coefficient)):
             low, high = self.bounds
-            raise WeightsError(f"The coefficient {coefficient} is outside the interval ({low:.6g}, {high:.6g}).")
+            raise WeightsError(
+                f"The coefficient {coefficient} is outside the interval ({low:.6g}, {high:.6g})."
+            )
         if method == "exact" or (method == "auto" and self.n <= EXACT_UNITS) or not self.matrix.nnz:
             return self.exact_logdet(coefficient)
         curve = LogDeterminant(self, method)

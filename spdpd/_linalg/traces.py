@@ -55,7 +55,9 @@ class Tracer:
         full = [i for i in range(len(words)) if i not in ranked]
         result = np.zeros((len(words), len(words)))
         rest = [words[i] for i in full]
-        result[np.ix_(full, full)] = _closed_pairs(rest, self.size) if self._closed(rest) else self._probed(rest)
+        result[np.ix_(full, full)] = (
+            _closed_pairs(rest, self.size) if self._closed(rest) else self._probed(rest)
+        )
         if ranked:
             left, right = (np.hstack(side) for side in zip(*ranked.values(), strict=True))
             images, thin = _Images(left, self.tolerance), list(ranked)
@@ -154,7 +156,9 @@ class Tracer:
         squares = np.empty((len(words), 0))
         while squares.shape[1] < _MOST_PROBES:
             squares = np.hstack([squares, add(signs(rng, self.size, self._batch))])
-            if (squares.std(axis=1, ddof=1) <= _SPREAD * squares.mean(axis=1) * squares.shape[1] ** 0.5).all():
+            if (
+                squares.std(axis=1, ddof=1) <= _SPREAD * squares.mean(axis=1) * squares.shape[1] ** 0.5
+            ).all():
                 break
         return (total + total.T) / (2 * squares.shape[1])
 
@@ -218,7 +222,11 @@ def _turned_trace(space: Space, a: float, b: float) -> float:
         return pattern, pattern.identity(0, 0), pattern.identity(1, 1), *(pattern.slots(*p) for p in places)
 
     pattern, first, second, *slots = space.cached("doubled", analyse)
-    step, ones, back = 2e-4 * (distance(space, a) * distance(space, b)) ** 0.5, np.ones(space.n), space.transposed.data
+    step, ones, back = (
+        2e-4 * (distance(space, a) * distance(space, b)) ** 0.5,
+        np.ones(space.n),
+        space.transposed.data,
+    )
     terms: list[Term] = [(1, first, ones), (1, second, ones)]
     terms += zip((-a, -b, step, step), slots, (back, data, back, data), strict=True)
     pivots = Factor(pattern, terms, symmetric=False).pivots

@@ -83,7 +83,9 @@ class Triangles:
             if k and kind in ("inverse", "filter"):
                 terms.append((-1, pattern.identity(k, k - 1), ones))
             if kind != "inverse":
-                terms.append((a if kind == "filter" else -1, pattern.slots(space.matrix, k, k - 1), space.matrix.data))
+                terms.append(
+                    (a if kind == "filter" else -1, pattern.slots(space.matrix, k, k - 1), space.matrix.data)
+                )
         first, last = np.zeros((2, self.n * size, block.shape[1]))
         first[::size] = last[size - 1 :: size] = block
         selected, forward, backward = Factor(pattern, terms, symmetric=False).select(first, last)

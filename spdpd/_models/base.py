@@ -66,7 +66,9 @@ class Model:
     ) -> None:
         for option, value in spatial.items():
             if not isinstance(value, bool | np.bool_ | Weights):
-                raise DataError(f"{option} must be True, False or a Weights object, not a {type(value).__name__}.")
+                raise DataError(
+                    f"{option} must be True, False or a Weights object, not a {type(value).__name__}."
+                )
         others = {option: value for option, value in spatial.items() if isinstance(value, Weights)}
         self._panel: Panel = build_panel(
             formula, data, weights, unit=unit, time=time, unbalanced=unbalanced, others=others, extra=extra,
@@ -79,11 +81,18 @@ class Model:
         }
         for name, space in self._spaces.items():
             if not space.matrix.nnz:
-                raise WeightsError(f"The weights of {name} link no units, so it cannot be estimated. Check the weights.")
+                raise WeightsError(
+                    f"The weights of {name} link no units, so it cannot be estimated. Check the weights."
+                )
         self._durbin, common = durbin_terms(self._panel, durbin)
-        self._notes = [f"No Durbin term for {', '.join(common)}: the same for all units in a period."] if common else []
+        self._notes = (
+            [f"No Durbin term for {', '.join(common)}: the same for all units in a period."] if common else []
+        )
         self._options = {
-            **{option: "own weights" if option in others else bool(value) for option, value in spatial.items()},
+            **{
+                option: "own weights" if option in others else bool(value)
+                for option, value in spatial.items()
+            },
             "durbin": list(self._durbin),
             **options,
         }
@@ -96,7 +105,13 @@ class Model:
             raise DataError(f"{what} at least {least} periods, and the data has {self._panel.n_periods}.")
 
     def _record(
-        self, cov_type: str, cov_types: tuple[str, ...], logdet: str, seed: int, progress: Setting, **options: Any
+        self,
+        cov_type: str,
+        cov_types: tuple[str, ...],
+        logdet: str,
+        seed: int,
+        progress: Setting,
+        **options: Any,
     ) -> Record:
         choose(f"cov_type of {type(self).__name__}", cov_type, cov_types)
         choose("logdet", logdet, METHODS)
@@ -108,13 +123,17 @@ class Model:
             notes=list(self._notes),
         )  # fmt: skip
 
-    def _checked(self, params: Any, names: Sequence[str], optional: Sequence[str] = ()) -> dict[str, float] | None:
+    def _checked(
+        self, params: Any, names: Sequence[str], optional: Sequence[str] = ()
+    ) -> dict[str, float] | None:
         """Named parameters for ``loglik``, or None if they are outside their ranges."""
         values = named_values(params, [*names, *optional])
         missing = [name for name in names if name not in values]
         if missing:
             raise DataError(f"The log-likelihood needs every parameter, and {missing} are missing.")
-        inside = all(space.admits(sign(name) * values[name]) for name, space in self._structure.spaces.items())
+        inside = all(
+            space.admits(sign(name) * values[name]) for name, space in self._structure.spaces.items()
+        )
         inside &= abs(values.get("serial", 0)) < 1 and all(values.get(name, 0) >= 0 for name in VARIANCES)
         return values if inside and values.get("sigma2_between", values.get("sigma2", 1)) > 0 else None
 
@@ -127,9 +146,14 @@ def report_search(record: Record, likelihood: Likelihood, optimum: Optimum) -> N
     record.loglik, record.converged = optimum.value, optimum.converged
     record.numerical_error = 0.0 if record.logdet_method == "exact" else optimum.error
     if not np.isfinite(optimum.value):
-        raise DataError("The likelihood is not finite anywhere. Check the outcome and the weights, or simplify the model.")
+        raise DataError(
+            "The likelihood is not finite anywhere. Check the outcome and the weights, or simplify the model."
+        )
     if not optimum.converged:
-        record.warn("The search did not converge; the estimates may not be the maximum. Simplify the model.", ConvergenceWarning)
+        record.warn(
+            "The search did not converge; the estimates may not be the maximum. Simplify the model.",
+            ConvergenceWarning,
+        )
     if not record.numerical_error <= PROMISE:
         record.warn(
             f"The {record.logdet_method} log-determinant may have moved the estimates by "
@@ -139,9 +163,14 @@ def report_search(record: Record, likelihood: Likelihood, optimum: Optimum) -> N
     for axis, value in zip(axes, optimum.point, strict=True):
         if axis.on_boundary(value):
             name = _RATIOS.get(axis.name, axis.name) if not axis.unit or value < 1e3 else "sigma2"
-            record.warn(f"{name} is on the boundary of its range, where standard errors and tests do not hold.", BoundaryWarning)
+            record.warn(
+                f"{name} is on the boundary of its range, where standard errors and tests do not hold.",
+                BoundaryWarning,
+            )
     for rival in optimum.rivals[:1]:
-        where = ", ".join(f"{axis.name} = {a:.3f}" for axis, a in zip(axes, rival.point, strict=True) if not axis.unit)
+        where = ", ".join(
+            f"{axis.name} = {a:.3f}" for axis, a in zip(axes, rival.point, strict=True) if not axis.unit
+        )
         record.notes.append(
             f"The likelihood has a second local maximum, a close rival only {optimum.value - rival.value:.2f} lower"
             + (f", at {where}." if where else ".")

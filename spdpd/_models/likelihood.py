@@ -42,13 +42,15 @@ class LikelihoodModel(Model):
         """Return the log-likelihood at named parameters; minus infinity outside their ranges."""
         return self._value(self._checked(params, self._names))
 
-    def _value(self, values: Mapping[str, float] | None, method: str = "auto", seed: int = 0) -> float:
+    def _value(self, values: Mapping[str, float] | None) -> float:
         if values is None:
             return -np.inf
-        return StaticLikelihood(self._design, self._structure, self._products, method, seed).value(values)
+        return StaticLikelihood(self._design, self._structure, self._products).value(values)
 
     def _search(self, record: Record) -> dict[str, float]:
-        likelihood = StaticLikelihood(self._design, self._structure, self._products, record.logdet, record.seed)
+        likelihood = StaticLikelihood(
+            self._design, self._structure, self._products, record.logdet, record.seed
+        )
         with Progress("Likelihood search", None, record.progress) as progress:
             likelihood.tick = progress.tick
             optimum = likelihood.maximise()
@@ -56,12 +58,16 @@ class LikelihoodModel(Model):
         record.size = likelihood.size
         return likelihood.estimates(optimum.point)
 
-    def _scores(self, record: Record, params: Mapping[str, float], structure: Structure | None = None) -> Scores:
+    def _scores(
+        self, record: Record, params: Mapping[str, float], structure: Structure | None = None
+    ) -> Scores:
         return static_scores(self._design, structure or self._structure, params, record.exact, record.seed)
 
     def _covariance(self, record: Record, scores: Scores, params: Mapping[str, float]) -> Array:
         if record.cov_type == "qml":
             return covariance(scores, scores.information + excess([scores], scores.innovations()))
         if record.cov_type == "clustered":
-            return covariance(scores, clustered_meat(self._design, self._structure, scores.names, scores.basis, params))
+            return covariance(
+                scores, clustered_meat(self._design, self._structure, scores.names, scores.basis, params)
+            )
         return covariance(scores)

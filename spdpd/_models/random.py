@@ -40,17 +40,24 @@ class _ErrorComponents(LikelihoodModel):
         for option in ("error", "ma"):
             own = spatial[f"effect_{option}"]
             if structure != "general" and own is not None and own is not False:
-                raise DataError(f"effect_{option} needs structure='general'; under {structure!r} it is not free.")
+                raise DataError(
+                    f"effect_{option} needs structure='general'; under {structure!r} it is not free."
+                )
             spatial[f"effect_{option}"] = structure == "general" and (spatial[option] if own is None else own)
         super().__init__(
             formula, data, weights, unit=keys[0], time=keys[1], unbalanced=keys[2], spatial=spatial, durbin=durbin,
             options=options | {"serial": serial}, ordered=serial,
         )  # fmt: skip
-        self._need_periods(3 if serial else 1 + (units == "random"), "Effects with serial correlation need" if serial else "Random effects need")
+        self._need_periods(
+            3 if serial else 1 + (units == "random"),
+            "Effects with serial correlation need" if serial else "Random effects need",
+        )
         shared = structure == "kkp" or not set(SPATIAL[1:]) & set(self._spaces)
         periods: Literal["random", "none"] = "random" if options.get("effects") == "twoway" else "none"
         self._structure = Structure(self._panel.space, self._spaces, serial, units, periods, shared)
-        self._design = Design.build(self._panel, self._durbin, self._panel.intercept, self._spaces.get("spatial_lag"))
+        self._design = Design.build(
+            self._panel, self._durbin, self._panel.intercept, self._spaces.get("spatial_lag")
+        )
 
 
 class RandomEffects(_ErrorComponents):
@@ -140,7 +147,11 @@ class Between(_ErrorComponents):
         self._set_up(formula, data, weights, (unit, time, unbalanced), spatial, durbin, options, "between")
         self._title = f"Between equation, {STRUCTURES[structure]} structure"
         self._whole = design = self._design
-        kept = identified_regressors(design, self._structure) if self._panel.n > len(design.x) else list(design.x)
+        kept = (
+            identified_regressors(design, self._structure)
+            if self._panel.n > len(design.x)
+            else list(design.x)
+        )
         self._left_out = [name for name in design.x if name not in kept]
         if self._left_out:
             self._notes.append(
@@ -148,7 +159,9 @@ class Between(_ErrorComponents):
                 "collinear with the other regressors'. They are left out."
             )
             warn(self._notes[-1], IdentificationWarning)
-            durbin_kept = {name: term for name, term in design.durbin.items() if name in kept and term in kept}
+            durbin_kept = {
+                name: term for name, term in design.durbin.items() if name in kept and term in kept
+            }
             self._design = replace(design, x={name: design.x[name] for name in kept}, durbin=durbin_kept)
         self._notes.append(
             "The between equation cannot identify sigma2 and sigma2_effect apart; sigma2_between is the variance "
@@ -164,12 +177,18 @@ class Between(_ErrorComponents):
         It is the density of the unit means times sqrt(T), so that random = within + between.
         """
         names = self._names
-        if self._structure.shared and isinstance(params, Mapping | pd.Series) and "sigma2_between" not in params:
+        if (
+            self._structure.shared
+            and isinstance(params, Mapping | pd.Series)
+            and "sigma2_between" not in params
+        ):
             names = [*names[:-1], "sigma2", "sigma2_effect"]
         values = self._checked(params, names, self._left_out)
         if values is not None and any(values.get(name) for name in self._left_out):
             # These columns are combinations of the others, so they only shift the outcome.
-            shift = self._whole.combination(values, leave=[n for n in self._whole.x if n not in self._left_out or n not in values])
+            shift = self._whole.combination(
+                values, leave=[n for n in self._whole.x if n not in self._left_out or n not in values]
+            )
             return self._shifted(shift)._value(values)
         return self._value(values)
 
@@ -179,7 +198,9 @@ class Between(_ErrorComponents):
         other._prepare()
         return other
 
-    def fit(self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto") -> Results:
+    def fit(
+        self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
+    ) -> Results:
         """Estimate the model. The arguments are those of ``FixedEffects.fit``, without ``"clustered"``."""
         record = self._record(cov_type, COV_TYPES[:2], logdet, seed, progress)
         params = self._search(record)

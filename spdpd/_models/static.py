@@ -56,7 +56,9 @@ class Pooled(LikelihoodModel):
         self._need_periods(1 + serial, "Serial correlation needs")
         self._title = "Pooled spatial panel"
         self._structure = Structure(self._panel.space, self._spaces, serial)
-        self._design = Design.build(self._panel, self._durbin, self._panel.intercept, self._spaces.get("spatial_lag"))
+        self._design = Design.build(
+            self._panel, self._durbin, self._panel.intercept, self._spaces.get("spatial_lag")
+        )
         self._prepare()
 
     def fit(
@@ -123,13 +125,17 @@ class FixedEffects(LikelihoodModel):
         choose("approach", approach, ("transformation", "direct"))
         serial, direct, units = flag("serial", serial), approach == "direct", effects != "time"
         if serial and direct and units:
-            raise DataError("The direct approach is inconsistent for the serial coefficient. Use approach='transformation'.")
+            raise DataError(
+                "The direct approach is inconsistent for the serial coefficient. Use approach='transformation'."
+            )
         super().__init__(
             formula, data, weights, unit=unit, time=time, unbalanced=unbalanced, durbin=durbin,
             spatial={"lag": lag, "error": error, "ma": ma}, ordered=serial,
             options={"serial": serial, "effects": effects, "approach": approach},
         )  # fmt: skip
-        self._need_periods(1 + units + serial, "These effects and serial correlation need" if serial else "Unit effects need")
+        self._need_periods(
+            1 + units + serial, "These effects and serial correlation need" if serial else "Unit effects need"
+        )
         self._title = f"{EFFECTS[effects]} fixed effects, {approach} approach"
         self._structure = Structure(
             self._panel.space, self._spaces, serial, "fixed" if units else "none",
@@ -194,8 +200,13 @@ class FixedEffects(LikelihoodModel):
         if not self._structure.direct_periods:
             return params
         bias = self._structure.period_bias(params) | {"sigma2": 0.5 / params["sigma2"]}
-        shift = np.nan_to_num(covariance(self._scores(record, params))) @ [bias.get(name, 0.0) for name in params]
-        corrected = {name: value + self._panel.n_periods * float(d) for (name, value), d in zip(params.items(), shift, strict=True)}
+        shift = np.nan_to_num(covariance(self._scores(record, params))) @ [
+            bias.get(name, 0.0) for name in params
+        ]
+        corrected = {
+            name: value + self._panel.n_periods * float(d)
+            for (name, value), d in zip(params.items(), shift, strict=True)
+        }
         if self._checked(corrected, self._names) is None:
             record.warn(
                 "The bias correction would leave the admissible range, so only sigma2 was corrected. "

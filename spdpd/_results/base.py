@@ -111,7 +111,9 @@ class Results:
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Return one row for each parameter: estimate, std_error, tstat, pvalue, lower and upper."""
-        return pd.concat([self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)], axis=1)
+        return pd.concat(
+            [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)], axis=1
+        )
 
     def wald_test(self, restriction: str | list[str] | Callable[[pd.Series], Any]) -> TestResult:
         """Test linear restrictions such as ``"a = b, spatial_lag = 0"``, or that a function of ``params`` is zero."""
@@ -126,7 +128,9 @@ class Results:
         ]
         if self.loglik is not None:
             facts.append(("Log-likelihood", f"{self.loglik:.4f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"))
-            error = f", error below {self.numerical_error:.1g} standard errors" if self.numerical_error else ""
+            error = (
+                f", error below {self.numerical_error:.1g} standard errors" if self.numerical_error else ""
+            )
             facts.append(("Log-determinant", self.logdet_method + error))
         return facts if self.converged else [*facts, ("Converged", "NO")]
 
@@ -134,8 +138,18 @@ class Results:
         """Return the table of estimates: text when printed, HTML in a notebook, or ``.as_latex()``."""
         table = self.tidy(level)
         rows = [
-            [name, number(estimate), number(error), f"{ratio:.2f}", f"{pvalue:.3f}", number(lower), number(upper)]
-            for name, (estimate, error, ratio, pvalue, lower, upper) in zip(table.index, table.to_numpy(), strict=True)
+            [
+                name,
+                number(estimate),
+                number(error),
+                f"{ratio:.2f}",
+                f"{pvalue:.3f}",
+                number(lower),
+                number(upper),
+            ]
+            for name, (estimate, error, ratio, pvalue, lower, upper) in zip(
+                table.index, table.to_numpy(), strict=True
+            )
         ]
         count = sum(name not in DYNAMIC for name in self._record.design.x)
         header = ["", "estimate", "std. error", "z", "p-value", f"[{level * 100:g}%", "interval]"]
@@ -150,7 +164,17 @@ class Results:
 
     def _contents(self) -> dict[str, Any]:
         record = self._record
-        plain = ("nobs", "loglik", "aic", "bic", "converged", "cov_type", "logdet_method", "numerical_error", "notes")
+        plain = (
+            "nobs",
+            "loglik",
+            "aic",
+            "bic",
+            "converged",
+            "cov_type",
+            "logdet_method",
+            "numerical_error",
+            "notes",
+        )
         return {
             "format_version": FORMAT_VERSION,
             "model": record.model,
@@ -176,9 +200,12 @@ class Results:
     def _skipped(self) -> int:
         return self._record.panel.n_periods - self._record.design.y.shape[1]
 
+    def _effects_at(self, values: Mapping[str, float]) -> tuple[Array | None, Array | None]:
+        return effects(self._record.structure, values, self._record.design.disturbance(values))
+
     @cached_property
     def _effects(self) -> tuple[Array | None, Array | None]:
-        return effects(self._record.structure, self._values, self._record.design.disturbance(self._values))
+        return self._effects_at(self._values)
 
     @property
     def estimated_effects(self) -> pd.Series:
@@ -202,7 +229,9 @@ class Results:
         """The period effects. Beside fixed unit effects they sum to zero."""
         if self._effects[1] is None:
             raise DataError("This model has no period effects. Fit it with effects='twoway'.")
-        return pd.Series(self._effects[1], self._record.panel.periods[self._skipped :], name="effect", copy=True)
+        return pd.Series(
+            self._effects[1], self._record.panel.periods[self._skipped :], name="effect", copy=True
+        )
 
     def _residuals(self) -> Array:
         residuals, (units, periods) = self._record.design.disturbance(self._values), self._effects
@@ -218,7 +247,9 @@ class Results:
     @property
     def fitted_values(self) -> pd.Series:
         """The outcome less the residuals, on the caller's index."""
-        return self._record.panel.to_series(self._record.design.y - self._residuals(), "fitted", self._skipped)
+        return self._record.panel.to_series(
+            self._record.design.y - self._residuals(), "fitted", self._skipped
+        )
 
     def _design_of(self, panel: Panel, dynamic: bool) -> Design:
         design = self._record.design
@@ -230,7 +261,9 @@ class Results:
         if given is not None:
             levels = np.asarray(given, dtype=float)
             if levels.shape not in ((), (len(periods),)) or not np.isfinite(levels).all():
-                raise DataError(f"time_effects must be one finite number, or one for each of {len(periods)} periods.")
+                raise DataError(
+                    f"time_effects must be one finite number, or one for each of {len(periods)} periods."
+                )
             return levels
         if self._effects[1] is None:
             return 0.0
@@ -243,7 +276,12 @@ class Results:
         return np.where(places < 0, 0.0, self._effects[1][places])
 
     def predict(
-        self, data: Any = None, kind: str = "reduced", *, effects: bool = True, time_effects: float | Array | None = None
+        self,
+        data: Any = None,
+        kind: str = "reduced",
+        *,
+        effects: bool = True,
+        time_effects: float | Array | None = None,
     ) -> pd.Series:
         """Predict the outcome of the same units, on the index of ``data``.
 
@@ -266,11 +304,17 @@ class Results:
         space = record.structure.spaces.get("spatial_lag")
         panel, design = record.panel, record.design
         if data is not None:
-            panel = panel.new_data(data, outcome=bool(skipped) or (kind == "conditional" and space is not None))
+            panel = panel.new_data(
+                data, outcome=bool(skipped) or (kind == "conditional" and space is not None)
+            )
             if panel.n_periods <= skipped:
-                raise DataError("A dynamic model predicts each period from the one before: pass two or more, or use forecast.")
+                raise DataError(
+                    "A dynamic model predicts each period from the one before: pass two or more, or use forecast."
+                )
             design = self._design_of(panel, bool(skipped))
-        prediction = design.combination(self._values, leave=[name for name in design.x if name not in self._values])
+        prediction = design.combination(
+            self._values, leave=[name for name in design.x if name not in self._values]
+        )
         if effects:
             prediction += 0.0 if self._effects[0] is None else self._effects[0][:, None]
             prediction += self._period_levels(panel.periods[skipped:], time_effects)
@@ -300,12 +344,16 @@ class Results:
         home = record.panel.space
         space = record.structure.spaces.get("spatial_lag", home)
         if not space.admits(a):
-            raise DataError(f"There are no impacts: the spatial coefficient {a:.4g} is outside {space.bounds}.")
+            raise DataError(
+                f"There are no impacts: the spatial coefficient {a:.4g} is outside {space.bounds}."
+            )
         durbin = home if record.design.durbin else None
         curve = LogDeterminant(space, record.logdet, record.seed)
         averages = impacts.multipliers(space, durbin, a, curve, record.design.y.shape[1])
         regressors = [name for name in record.panel.x if name in values]
-        return impacts.impacts(self.params, self._cov, regressors, record.design.durbin, spatial, temporal, averages, level)
+        return impacts.impacts(
+            self.params, self._cov, regressors, record.design.durbin, spatial, temporal, averages, level
+        )
 
     def _no_empirical_likelihood(self) -> DataError:
         return DataError(

@@ -26,7 +26,9 @@ CALIBRATIONS = ("chi2", "adjusted", "bootstrap")
 def named_values(params: Any, names: Sequence[str]) -> dict[str, float]:
     """Check a dict or Series of some of the named parameters."""
     if not isinstance(params, Mapping | pd.Series) or not len(params):
-        raise DataError(f"Pass a dict or Series of parameter values by name. The parameters are {list(names)}.")
+        raise DataError(
+            f"Pass a dict or Series of parameter values by name. The parameters are {list(names)}."
+        )
     unknown = [name for name in params.keys() if name not in names]  # noqa: SIM118
     if unknown:
         raise DataError(f"The model has no parameter {unknown[0]!r}. Its parameters are {list(names)}.")
@@ -51,17 +53,23 @@ class EmpiricalResults(Results):
         choose("calibration", calibration, CALIBRATIONS)
         record = self._record
         if not np.isfinite(self._cov).all():
-            raise DataError("Empirical likelihood needs every parameter to be identified. Simplify the model.")
+            raise DataError(
+                "Empirical likelihood needs every parameter to be identified. Simplify the model."
+            )
         structure = replace(record.structure, direct_units=False, direct_periods=False)
         positions = None
         if order is not None:
             if record.panel.n > ORDERED_UNITS:
-                raise DataError(f"An imposed order needs dense algebra, so at most {ORDERED_UNITS:,} units. Leave order out.")
+                raise DataError(
+                    f"An imposed order needs dense algebra, so at most {ORDERED_UNITS:,} units. Leave order out."
+                )
             positions = record.panel.locate(order)
             if len(positions) != record.panel.n or len(np.unique(positions)) != record.panel.n:
                 raise DataError(f"order must list each of the {record.panel.n:,} unit ids exactly once.")
         triangles = Triangles(list(structure.spaces.values()) or [structure.home], positions)
-        terms = Martingale(record.design, structure, list(self._values), self._basis, structure.units == "fixed", triangles)
+        terms = Martingale(
+            record.design, structure, list(self._values), self._basis, structure.units == "fixed", triangles
+        )
         estimate = np.array(list(self._values.values()))
         if record.structure.direct_units and not record.options.get("bias_correction"):
             estimate[-1] /= 1 - 1 / record.design.y.shape[1]
@@ -103,7 +111,9 @@ class EmpiricalResults(Results):
         fixed = named_values(params, list(self._values))
         likelihood = self._empirical(calibration, order)
         if not likelihood.terms.admits(self._values | fixed):
-            raise DataError(f"The values {fixed} are not admissible: see Weights.bounds, and keep sigma2 positive.")
+            raise DataError(
+                f"The values {fixed} are not admissible: see Weights.bounds, and keep sigma2 positive."
+            )
         point, df = likelihood.profile(fixed), len(fixed)
         pvalue, distribution = float(chdtrc(df, point.statistic)), f"chi-squared({df})"
         if calibration == "bootstrap" and np.isfinite(point.statistic):
@@ -148,15 +158,24 @@ class EmpiricalResults(Results):
         ``params`` names the parameters, by default all. The other arguments are those of ``el_test``; the
         bootstrap takes each critical value from panels generated at the estimates.
         """
-        names = list(self._values) if params is None else [params] if isinstance(params, str) else list(params)
+        names = (
+            list(self._values) if params is None else [params] if isinstance(params, str) else list(params)
+        )
         named_values(dict.fromkeys(names, 0.0), list(self._values))
         critical, likelihood, rows = quantile(level) ** 2, self._empirical(calibration, order), []
         with self._progress("Empirical likelihood intervals", len(names), progress) as shown:
             for name in names:
                 if calibration == "bootstrap":
                     fixed = {name: likelihood.estimate[likelihood.names.index(name)]}
-                    draws = self._bootstrap(likelihood, likelihood.estimate, fixed, replications, seed, progress)
+                    draws = self._bootstrap(
+                        likelihood, likelihood.estimate, fixed, replications, seed, progress
+                    )
                     critical = float(np.quantile(draws, level, method="higher"))
-                rows.append([likelihood.endpoint(name, side, critical) if critical < np.inf else side * np.inf for side in (-1, 1)])
+                rows.append(
+                    [
+                        likelihood.endpoint(name, side, critical) if critical < np.inf else side * np.inf
+                        for side in (-1, 1)
+                    ]
+                )
                 shown.tick()
         return pd.DataFrame(rows, pd.Index(names, name="parameter"), ["lower", "upper"])

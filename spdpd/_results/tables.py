@@ -46,8 +46,12 @@ class Summary:
 
     def as_text(self) -> str:
         """Return the table as plain text."""
-        sections = [[[_printable(cell) for cell in row] for row in rows] for rows in [[self.header], *self.sections]]
-        widths = [max(map(len, column)) for column in zip(*(row for rows in sections for row in rows), strict=True)]
+        sections = [
+            [[_printable(cell) for cell in row] for row in rows] for rows in [[self.header], *self.sections]
+        ]
+        widths = [
+            max(map(len, column)) for column in zip(*(row for rows in sections for row in rows), strict=True)
+        ]
         total = max(sum(widths) + 2 * (len(widths) - 1), len(self.title))
         label = max((len(name) for name, _ in self.facts), default=0)
         lines = [_printable(self.title), "=" * total]
@@ -59,7 +63,9 @@ class Summary:
                 lines.append("  ".join([first.ljust(widths[0]), *right]).rstrip())
         lines.append("=" * total)
         for note in self.notes:
-            lines += textwrap.wrap(_printable(note), max(total, 78), subsequent_indent="  ", break_on_hyphens=False)
+            lines += textwrap.wrap(
+                _printable(note), max(total, 78), subsequent_indent="  ", break_on_hyphens=False
+            )
         return "\n".join(lines)
 
     def as_html(self) -> str:
@@ -82,11 +88,16 @@ class Summary:
         count = len(self.header)
         lines = [rf"\begin{{tabular}}{{l{'r' * (count - 1)}}}", r"\hline"]
         lines.append(rf"\multicolumn{{{count}}}{{l}}{{{_latex(self.title)}}} \\")
-        lines += [rf"{_latex(name)} & \multicolumn{{{count - 1}}}{{l}}{{{_latex(value)}}} \\" for name, value in self.facts]
+        lines += [
+            rf"{_latex(name)} & \multicolumn{{{count - 1}}}{{l}}{{{_latex(value)}}} \\"
+            for name, value in self.facts
+        ]
         for rows in [[self.header], *self.sections]:
             lines += [r"\hline", *(" & ".join(map(_latex, cells)) + r" \\" for cells in rows)]
         lines.append(r"\hline")
-        lines += [rf"\multicolumn{{{count}}}{{p{{0.9\linewidth}}}}{{{_latex(note)}}} \\" for note in self.notes]
+        lines += [
+            rf"\multicolumn{{{count}}}{{p{{0.9\linewidth}}}}{{{_latex(note)}}} \\" for note in self.notes
+        ]
         return "\n".join([*lines, r"\end{tabular}"])
 
     def __repr__(self) -> str:

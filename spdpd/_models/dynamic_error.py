@@ -1,0 +1,132 @@
+"""The dynamic panel with spatial errors (Li and Qin 2021; Lee and Yu 2010b, section 3.3)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Literal
+
+from spdpd._errors import DataError
+from spdpd._inference.forms import Scores
+from spdpd._inference.short_scores import short_scores
+from spdpd._input.weights import Weights
+from spdpd._likelihood.design import Design
+from spdpd._likelihood.search import maximise
+from spdpd._likelihood.short import MOST_PERIODS, RATIOS, Equations, Kind, ShortLikelihood
+from spdpd._likelihood.structure import Structure
+from spdpd._models.base import Durbin, report_identification, report_search
+from spdpd._models.likelihood import COV_TYPES, LikelihoodModel
+from spdpd._progress import Progress, Setting
+from spdpd._results.base import choose
+from spdpd._results.dynamic import DynamicErrorResults
+from spdpd._results.record import Record
+
+_TITLES = {
+    "exogenous": "random effects, exogenous initial values",
+    "endogenous": "random effects, endogenous initial values",
+    "differences": "fixed effects by first differences",
+}
+
+
+class DynamicError(LikelihoodModel):
+    """A dynamic panel with spatial errors, by quasi-maximum likelihood; consistent for a fixed T.
+
+    ``y_t = time_lag y_(t-1) + X_t beta + mu + u_t`` with ``u_t = spatial_error W u_t + v_t``. The first period
+    of the data supplies the initial values.
+
+    Parameters
+    ----------
+    effects
+        None (no ``mu``), ``"random"``, or ``"individual"`` for fixed effects, which first differences remove.
+    initial
+        With random effects: whether the initial values are ``"exogenous"``, or ``"endogenous"`` and modelled by
+        the approximation of Bhargava and Sargan (1983). With fixed effects the first difference is always modelled.
+
+    The other parameters are those of ``FixedEffects``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        weights: Weights,
+        *,
+        unit: str | None = None,
+        time: str | None = None,
+        effects: str | None = None,
+        initial: str = "exogenous",
+        durbin: Durbin = False,
+        unbalanced: str = "raise",
+    ) -> None:
+        choose("effects", effects, (None, "random", "individual"))
+        choose("initial", initial, ("exogenous", "endogenous"))
+        if effects is None and initial == "endogenous":
+            raise DataError(
+                "Without effects the initial values are exogenous. Use effects='random' or initial='exogenous'."
+            )
+        super().__init__(
+            formula, data, weights, unit=unit, time=time, unbalanced=unbalanced, durbin=durbin, spatial={"error": True},
+            options={"effects": effects, "initial": initial}, ordered=True, initial=True,
+        )  # fmt: skip
+        panel, fixed = self._panel, effects == "individual"
+        self._need_periods(2 if effects is None else 3 + fixed, "With its initial values, this model needs")
+        units: Literal["none", "fixed", "random"] = "fixed" if fixed else "random" if effects else "none"
+        self._structure = Structure(panel.space, self._spaces, units=units, shared=effects is None)
+        self._design = Design.build(panel, self._durbin, panel.intercept and not fixed, dynamic=["time_lag"])
+        self._title = "Dynamic panel with spatial errors"
+        self._equations: Equations | None = None
+        if effects is None:
+            self._prepare()
+            return
+        if panel.n_periods > MOST_PERIODS:
+            raise DataError(
+                f"DynamicError with effects is for at most {MOST_PERIODS} periods. For long panels use Dynamic."
+            )
+        kind: Kind = "differences" if fixed else "exogenous" if initial == "exogenous" else "endogenous"
+        self._title += f", {_TITLES[kind]}"
+        self._equations = Equations(panel, self._design, kind)
+
+    def _likelihood(self, method: str = "auto", seed: int = 0) -> ShortLikelihood:
+        assert self._equations is not None
+        return ShortLikelihood(self._equations, self._structure, method, seed)
+
+    @cached_property
+    def _names(self) -> list[str]:
+        names = [*self._design.x, "spatial_error", "sigma2"]
+        if self._equations is None:
+            return names
+        names += {"exogenous": ["sigma2_effect"], "endogenous": [*RATIOS.values()]}.get(
+            self._equations.kind, ["sigma2_initial", "initial_scale"]
+        )
+        return [*names, *(name for name in self._equations.names if name not in names)]
+
+    def _value(self, values: Mapping[str, float] | None) -> float:
+        return (
+            super()._value(values)
+            if self._equations is None or values is None
+            else self._likelihood().value(values)
+        )
+
+    def _search_short(self, record: Record) -> tuple[dict[str, float], Scores]:
+        likelihood = self._likelihood(record.logdet, record.seed)
+        with Progress("Likelihood search", None, record.progress) as progress:
+            likelihood.tick = progress.tick
+            optimum = maximise(likelihood)
+        report_search(record, likelihood, optimum)
+        record.size, found = likelihood.size, likelihood.estimates(optimum.point)
+        params = {name: found[name] for name in self._names}
+        return params, short_scores(likelihood, self._design, params, record.exact, record.seed)
+
+    def fit(
+        self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
+    ) -> DynamicErrorResults:
+        """Estimate the model. The arguments are those of ``FixedEffects.fit``; ``"clustered"`` needs ``effects=None``."""
+        record = self._record(cov_type, COV_TYPES[: 2 if self._equations else 3], logdet, seed, progress)
+        if self._equations:
+            params, scores = self._search_short(record)
+        else:
+            params = self._search(record)
+            scores = self._scores(record, params)
+        cov = self._covariance(record, scores, params)
+        report_identification(record, params, cov)
+        return DynamicErrorResults(record, params, cov, scores.basis)

@@ -1,0 +1,52 @@
+"""Checks on the fits that a test is given."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from spdpd._errors import DataError
+from spdpd._linalg.space import Space
+from spdpd._results.base import Results
+from spdpd._results.record import Record
+from spdpd._types import Array
+
+
+def record_of(fit: Results, test: str, models: tuple[str, ...] | None = None) -> Record:
+    if not isinstance(fit, Results):
+        raise DataError(f"{test} takes a fitted model, not a {type(fit).__name__}. Call .fit() first.")
+    if models and fit._record.model not in models:
+        raise DataError(f"{test} needs a fit of {' or '.join(models)} here, not of {fit._record.model}.")
+    return fit._record
+
+
+class Pair:
+    """Two fits to the same data, whose units may be in different internal orders."""
+
+    def __init__(self, first: Record, second: Record) -> None:
+        self.first, self.second = first, second
+        self._rows = first.panel.units.get_indexer(second.panel.units)
+        if (
+            first.panel.n != second.panel.n
+            or (self._rows < 0).any()
+            or not self._same(first.design.y, second.design.y)
+        ):
+            raise DataError(
+                "The two fits are not of the same outcome, units and periods. Fit both to the same data."
+            )
+
+    def _same(self, first: Array, second: Array) -> bool:
+        return first.shape == second.shape and np.allclose(
+            first[self._rows], second, rtol=1e-10, atol=1e-14 * np.abs(second).max()
+        )
+
+    def same_weights(self, first: Space | None, second: Space | None) -> bool:
+        if first is None or second is None or first is second:
+            return first is second
+        return bool(
+            abs(first.matrix[self._rows][:, self._rows] - second.matrix).max() <= 1e-12 * second.matrix.max()
+        )
+
+    def foreign_regressors(self, names: Iterable[str]) -> list[str]:
+        """Those of the first fit's regressors that the second lacks."""
+        mine, theirs = self.first.design.x, self.second.design.x
+        return [name for name in names if name not in theirs or not self._same(mine[name], theirs[name])]

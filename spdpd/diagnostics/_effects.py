@@ -1,0 +1,118 @@
+"""Fixed against random effects (Lee and Yu 2012, section 3)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spdpd._errors import DataError
+from spdpd._inference.hypotheses import TestResult, chi_squared
+from spdpd._inference.pooling import Pooling, identified_regressors, within_structure
+from spdpd._inference.scores import static_scores
+from spdpd._likelihood.structure import SPATIAL
+from spdpd._linalg.operators import apply, invert, join
+from spdpd._models.moments import moments_hausman
+from spdpd._results.base import Results
+from spdpd.diagnostics._checks import Pair, record_of
+from spdpd.diagnostics._scores import score_statistic
+
+NULL = "the unit effects are independent of the regressors"
+
+
+def hausman(fixed: Results, random: Results, robust: bool = False) -> TestResult:
+    """Test random against fixed effects by the difference of their estimates.
+
+    Both covariances are taken at the random-effects estimates, so the statistic cannot be negative; ``df`` is the
+    rank of their difference. Under the KKP structure sigma2 is left out, as the between equation says nothing of it.
+
+    Parameters
+    ----------
+    fixed, random
+        Fits of ``FixedEffects`` and ``RandomEffects`` with the same spatial terms, or two of ``GeneralizedMoments``
+        (Mutl and Pfaffermayr 2011). The random-effects fit may have more regressors, if the effects absorb them.
+    robust
+        Whether to allow for non-normal errors.
+    """
+    if record_of(fixed, "hausman").model == record_of(random, "hausman").model == "GeneralizedMoments":
+        Pair(fixed._record, random._record)
+        return moments_hausman(fixed, random)
+    within, whole = (
+        record_of(fixed, "hausman", ("FixedEffects",)),
+        record_of(random, "hausman", ("RandomEffects",)),
+    )
+    pair, inner, outer = Pair(within, whole), within.structure, whole.structure
+    if inner.units != "fixed":
+        raise DataError(
+            "hausman compares unit effects. Fit FixedEffects with effects='individual' or 'twoway'."
+        )
+    if inner.serial != outer.serial or not all(
+        pair.same_weights(inner.spaces.get(n), outer.spaces.get(n)) for n in SPATIAL[:3]
+    ):
+        raise DataError(
+            "The two fits must have the same lag, error, ma and serial options, with the same weights."
+        )
+    periods = inner.periods == "fixed"
+    if outer.periods == "random" and not periods:
+        raise DataError("The random-effects fit has period effects. Fit FixedEffects with effects='twoway'.")
+    identified = identified_regressors(whole.design, within_structure(outer, periods))
+    if pair.foreign_regressors(within.design.x) or len(identified) != len(within.design.x):
+        raise DataError(
+            f"The fits differ in their time-varying regressors: {list(within.design.x)} against {identified}."
+        )
+
+    pooling = Pooling(
+        whole.design, outer, random._values, whole.exact, whole.seed, periods, list(within.design.x)
+    )
+    estimates = dict(fixed._values)
+    if inner.direct_units and not within.options.get("bias_correction"):
+        estimates["sigma2"] /= 1 - 1 / within.panel.n_periods
+    kept = [i for i, name in enumerate(pooling.names) if name != "sigma2" or not outer.shared]
+    block = np.ix_(kept, kept)
+    variance = (pooling.within_cov - pooling.random_cov)[block]
+    if not kept or not np.isfinite(variance).all():
+        raise DataError(
+            "The fits share no parameter to compare, or one that is not identified. Simplify the model."
+        )
+    # In the metric of the within covariance, the eigenvalues are the shares that the between equation adds.
+    root = np.linalg.inv(np.linalg.cholesky(pooling.within_cov[block]))
+    shares, vectors = np.linalg.eigh(root @ variance @ root.T)
+    contrasts = vectors[:, shares > 1e-8].T @ root
+    if not len(contrasts):
+        raise DataError(
+            "The between equation adds no information, so the two estimators coincide and there is no test."
+        )
+    difference = (
+        contrasts @ np.array([random._values[name] - estimates[name] for name in pooling.names])[kept]
+    )
+    variance = contrasts @ (variance + pooling.excess()[block] if robust else variance) @ contrasts.T
+    sizes, vectors = np.linalg.eigh(variance)
+    usable = sizes > 1e-9
+    name = "Hausman test" + ", robust to non-normal errors" * bool(robust)
+    return chi_squared(
+        name, NULL, np.sum((vectors.T @ difference)[usable] ** 2 / sizes[usable]), int(usable.sum())
+    )
+
+
+def mundlak(random: Results) -> TestResult:
+    """The LM test that the unit effects do not depend on the means of the time-varying regressors."""
+    record = record_of(random, "mundlak", ("RandomEffects",))
+    design, structure, values = record.design, record.structure, random._values
+    loading, periods = (
+        join(invert(structure.whitener(values)), structure.effect_loading(values)),
+        design.y.shape[1],
+    )
+    extra = {
+        f"mean({name})": np.repeat(
+            apply(loading, design.x[name].mean(axis=1, keepdims=True)), periods, axis=1
+        )
+        for name in identified_regressors(design, within_structure(structure, period_effects=True))
+    }
+    usable = identified_regressors(replace(design, x=design.x | extra), structure)
+    extra = {name: column for name, column in extra.items() if name in usable}
+    if not extra:
+        raise DataError(
+            "mundlak needs a regressor that varies over both units and periods, and whose mean is not in the model."
+        )
+    scores = static_scores(design, structure, values, record.exact, record.seed, extra)
+    return chi_squared(
+        "LM test of Mundlak's alternative", NULL, score_statistic(scores, list(extra)), len(extra)
+    )

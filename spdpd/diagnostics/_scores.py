@@ -1,0 +1,158 @@
+"""Lagrange multiplier tests, each from the score and the expected information at the restricted fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from spdpd._errors import DataError, WeightsError
+from spdpd._inference.forms import Scores, invert
+from spdpd._inference.hypotheses import TestResult, battery, chi_squared, normal
+from spdpd._inference.scores import static_scores
+from spdpd._input.periods import require_sequence, timeline
+from spdpd._likelihood.design import Design
+from spdpd._likelihood.static import StaticLikelihood, outcome_products
+from spdpd._likelihood.structure import Structure
+from spdpd._linalg.space import Space
+from spdpd._results.base import Results
+from spdpd._results.record import Record
+from spdpd._types import Array
+from spdpd.diagnostics._checks import record_of
+
+STATIC = ("Pooled", "FixedEffects", "RandomEffects")
+
+
+def _concentrated(scores: Scores, names: Sequence[str]) -> tuple[Array, Array]:
+    # The scores of the tested parameters, and their covariance once the others are estimated.
+    tested = [scores.names.index(name) for name in names]
+    rest = [i for i in range(len(scores.names)) if i not in tested]
+    information = scores.information
+    cross = information[np.ix_(tested, rest)]
+    explained = cross @ invert(information[np.ix_(rest, rest)])[0] @ cross.T
+    return scores.values()[tested], information[np.ix_(tested, tested)] - explained
+
+
+def score_statistic(scores: Scores, names: Sequence[str]) -> float:
+    values, variance = _concentrated(scores, names)
+    return float(values @ invert(variance)[0] @ values)
+
+
+def _signed(scores: Scores, name: str) -> float:
+    values, variance = _concentrated(scores, [name])
+    return float(values[0] / variance[0, 0] ** 0.5)
+
+
+def _at_null(record: Record, design: Design, null: Structure, alternative: Structure) -> Scores:
+    likelihood = StaticLikelihood(design, null, outcome_products(design, null), record.logdet, record.seed)
+    added = [
+        *alternative.spaces,
+        *["serial"] * alternative.serial,
+        *["sigma2_effect"] * (alternative.units == "random"),
+    ]
+    params = dict.fromkeys(added, 0.0) | likelihood.estimates(likelihood.maximise().point)
+    return static_scores(design, alternative, params, record.exact, record.seed)
+
+
+def weights_of(record: Record, name: str) -> Space:
+    space = record.structure.spaces.get(name, record.panel.space)
+    if not space.matrix.nnz:
+        raise WeightsError(
+            "The weights link no units, so there is no spatial dependence to test. Check the weights."
+        )
+    return space
+
+
+def lm_spatial(fit: Results) -> pd.DataFrame:
+    """Test the regression without spatial terms for a spatial lag and for spatial errors.
+
+    The regression has the regressors and effects of ``fit``, and is refitted if that has spatial terms. Fixed
+    effects are removed by transformation (Debarsy and Ertur 2010). The rows are ``lag``, ``error``, and
+    ``robust_lag`` and ``robust_error``, each of which is robust to a little of the other (Anselin et al. 1996).
+    """
+    record = record_of(fit, "lm_spatial", STATIC)
+    null = replace(record.structure, spaces={}, shared=True, direct_units=False, direct_periods=False)
+    names = ["spatial_lag", "spatial_error"]
+    alternative = replace(null, spaces={name: weights_of(record, name) for name in names})
+    values, variance = _concentrated(
+        _at_null(record, replace(record.design, wy=None), null, alternative), names
+    )
+    own = variance.diagonal()
+    apart = own - variance[0, 1] ** 2 / own[::-1]
+    if not (apart > 1e-9 * own).all():
+        raise DataError("Only regressors tell a lag from an error, and these do not. Add one, or use moran.")
+    statistics = [*values**2 / own, *(values - variance[0, 1] / own[::-1] * values[::-1]) ** 2 / apart]
+    rows = zip(("lag", "error", "robust_lag", "robust_error"), names * 2, statistics, strict=True)
+    return battery(
+        {row: chi_squared("LM test", f"{name} = 0", statistic, 1) for row, name, statistic in rows}
+    )
+
+
+class _ErrorComponents:
+    """The regression of a fit with random effects, spatial errors and serial correlation, and its restrictions."""
+
+    def __init__(self, fit: Results, test: str, serial: bool) -> None:
+        self.record = record = record_of(fit, test, STATIC)
+        if record.panel.n_periods < 2 + serial:
+            raise DataError(
+                f"{test} needs at least {2 + serial} periods, and the data has {record.panel.n_periods}."
+            )
+        if serial:
+            periods, name = record.panel.periods, str(record.panel.time_name)
+            require_sequence(periods, timeline(periods, name), name)
+        self.design = Design.build(record.panel, record.design.durbin, record.panel.intercept)
+        self.spaces = {"spatial_error": weights_of(record, "spatial_error")}
+        self.alternative = Structure(record.panel.space, self.spaces, serial, "random", shared=False)
+
+    def scores(self, effects: bool = False, error: bool = False, serial: bool = False) -> Scores:
+        """The scores at the fit that has only these components."""
+        spaces, home = self.spaces if error else {}, self.record.panel.space
+        null = Structure(
+            home, spaces, serial, "random" if effects else "none", shared=not (effects and error)
+        )
+        return _at_null(self.record, self.design, null, self.alternative)
+
+
+def bsk(fit: Results) -> pd.DataFrame:
+    """The tests of Baltagi, Song and Koh (2003) for random effects and spatial errors.
+
+    They use the regression of ``fit`` without its effects and spatial lag. The rows are ``joint`` (one-sided);
+    ``marginal_effects`` and ``marginal_error``, each assuming that the other component is absent; and
+    ``conditional_error`` and ``conditional_effects``, each allowing for it. All but the first are signed and N(0, 1).
+    """
+    model = _ErrorComponents(fit, "bsk", serial=False)
+    pooled = model.scores()
+    effects, error = _signed(pooled, "sigma2_effect"), _signed(pooled, "spatial_error")
+    joint = max(effects, 0) ** 2 + max(error, 0) ** 2
+    pvalue = float(chdtrc(1, joint) / 2 + chdtrc(2, joint) / 4) if joint else 1.0
+    name, no_effects, no_error = "LM test", "sigma2_effect = 0", "spatial_error = 0"
+    return battery(
+        {
+            "joint": TestResult(name, f"{no_effects}, {no_error}", joint, 2, pvalue, "a chi-squared mixture"),
+            "marginal_effects": normal(name, no_effects, effects, one_sided=True),
+            "marginal_error": normal(name, no_error, error),
+            "conditional_error": normal(name, no_error, _signed(model.scores(effects=True), "spatial_error")),
+            "conditional_effects": normal(
+                name, no_effects, _signed(model.scores(error=True), "sigma2_effect"), True
+            ),
+        }
+    )
+
+
+def bsjk(fit: Results) -> pd.DataFrame:
+    """The tests of Baltagi, Song, Jung and Koh (2007) for random effects, spatial errors and serial correlation.
+
+    They use the regression of ``fit`` without its effects and spatial lag. The rows are ``joint``, and
+    ``conditional_error``, ``conditional_serial`` and ``conditional_effects``, each allowing for the other two.
+    """
+    model = _ErrorComponents(fit, "bsjk", serial=True)
+    names = {"error": "spatial_error", "serial": "serial", "effects": "sigma2_effect"}
+    joint = score_statistic(model.scores(), list(names.values()))
+    tests = {"joint": chi_squared("LM test", ", ".join(f"{name} = 0" for name in names.values()), joint, 3)}
+    for component, name in names.items():
+        scores = model.scores(**{other: other != component for other in names})
+        tests[f"conditional_{component}"] = chi_squared(
+            "LM test", f"{name} = 0", _signed(scores, name) ** 2, 1
+        )
+    return battery(tests)

@@ -1,0 +1,185 @@
+"""Pictures of empirical likelihood, impacts, impulse responses and forecasts. Needs the ``plot`` extra."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from spdpd._errors import DataError
+from spdpd._inference.empirical import EmpiricalLikelihood
+from spdpd._inference.hypotheses import quantile
+from spdpd._inference.impacts import KINDS
+from spdpd._progress import Progress, Setting
+from spdpd._results.base import Results, choose
+from spdpd._results.dynamic import _Paths
+from spdpd._results.empirical import EmpiricalResults, named_values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["el_profile", "el_region", "forecast", "impacts", "impulse_response"]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            "spdpd.plot needs matplotlib. Install it, or spdpd with its 'plot' extra."
+        ) from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _text(label: object) -> str:
+    # Between dollar signs matplotlib would read a name as mathematics.
+    return str(label).replace("$", r"\$")
+
+
+def _empirical(fit: Results, names: Sequence[str], calibration: str, points: int) -> EmpiricalLikelihood:
+    if not isinstance(fit, EmpiricalResults):
+        raise fit._no_empirical_likelihood()
+    choose("calibration", calibration, ("chi2", "adjusted"))
+    if len(named_values(dict.fromkeys(names, 0.0), list(fit.params.index))) < len(names) or points < 3:
+        raise DataError("Name different parameters, and use at least 3 points.")
+    return fit._empirical(calibration)
+
+
+def _dynamic(fit: Results) -> _Paths:
+    if not isinstance(fit, _Paths):
+        raise DataError("This picture needs a fit of Dynamic or DynamicError.")
+    return fit
+
+
+def el_profile(
+    fit: Results,
+    parameter: str,
+    level: float = 0.95,
+    *,
+    calibration: str = "chi2",
+    points: int = 41,
+    ax: Axes | None = None,
+    progress: Setting = "auto",
+) -> Axes:
+    """Draw the profile empirical likelihood statistic of a parameter, beside the Wald parabola."""
+    likelihood, critical = _empirical(fit, [parameter], calibration, points), quantile(level) ** 2
+    ax, centre, error = _axes(ax), fit.params[parameter], fit.std_errors[parameter]
+    ends = [likelihood.endpoint(parameter, side, 2 * critical) for side in (-1, 1)]
+    grid, curve = np.linspace(*np.clip(ends, centre - 30 * error, centre + 30 * error), points), []
+    with Progress("Profile", points, progress) as shown:
+        for value in grid:
+            curve.append(likelihood.profile({parameter: value}).statistic)
+            shown.tick()
+    ax.plot(grid, curve, label="Empirical likelihood")
+    ax.plot(grid, ((grid - centre) / error) ** 2, "--", label=f"Wald ({fit.cov_type})")
+    ax.axhline(critical, color="grey", linewidth=0.8, label=f"{level:.0%} critical value")
+    ax.set(xlabel=_text(parameter), ylabel="Statistic", ylim=(0, 2.2 * critical))
+    ax.legend()
+    return ax
+
+
+def el_region(
+    fit: Results,
+    first: str,
+    second: str,
+    level: float = 0.95,
+    *,
+    calibration: str = "chi2",
+    points: int = 36,
+    ax: Axes | None = None,
+    progress: Setting = "auto",
+) -> Axes:
+    """Draw the empirical likelihood region of two parameters, beside the Wald ellipse.
+
+    The boundary is found along ``points`` rays from the estimate.
+    """
+    names = [first, second]
+    likelihood, _ = _empirical(fit, names, calibration, points), quantile(level)
+    ax, critical, places = (
+        _axes(ax),
+        float(chdtri(2, 1 - level)),
+        [likelihood.names.index(name) for name in names],
+    )
+    angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
+    rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.cholesky(fit.cov.loc[names, names]).T
+    boundary = []
+    with Progress("Region", points, progress) as shown:
+        for ray in rays:
+            boundary.append(
+                likelihood.estimate[places] + ray * min(likelihood.reach(names, ray, critical), 1e3)
+            )
+            shown.tick()
+    centre = fit.params[names].to_numpy()
+    ellipse = centre + rays * critical**0.5
+    ax.plot(*np.array([*boundary, boundary[0]]).T, label="Empirical likelihood")
+    ax.plot(*np.array([*ellipse, ellipse[0]]).T, "--", label=f"Wald ({fit.cov_type})")
+    ax.plot(*centre, "k+")
+    ax.set(xlabel=_text(first), ylabel=_text(second), title=f"{level:.0%} confidence regions")
+    ax.legend()
+    return ax
+
+
+def impacts(fit: Results, horizon: str = "short", level: float = 0.95, *, ax: Axes | None = None) -> Axes:
+    """Draw each regressor's direct, indirect and total impact with its interval."""
+    table, ax = fit.impacts(horizon, level), _axes(ax)
+    for shift, kind in enumerate(KINDS):
+        rows = table.xs(kind, level="impact")
+        heights = np.arange(len(rows)) + (shift - 1) / 5
+        ax.errorbar(rows["estimate"], heights, xerr=rows["upper"] - rows["estimate"], fmt="o", label=kind)
+    ax.set_yticks(range(len(rows)), map(_text, rows.index))
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.invert_yaxis()
+    ax.set_xlabel(f"Impact on {_text(fit._record.panel.outcome)}, with {level:.0%} interval")
+    ax.legend()
+    return ax
+
+
+def impulse_response(
+    fit: Results,
+    regressor: str | None = None,
+    periods: int = 10,
+    level: float = 0.95,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the average direct, indirect and total responses over time, with bands."""
+    table, ax = _dynamic(fit).impulse_response(regressor, periods, level), _axes(ax)
+    for kind in KINDS:
+        rows = table.xs(kind, level="impact")
+        (line,) = ax.plot(rows.index, rows["estimate"], marker=".", label=kind)
+        ax.fill_between(
+            rows.index, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, linewidth=0
+        )
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.set(
+        xlabel=f"Periods after a rise in {_text(regressor or 'the disturbance')}",
+        ylabel=_text(fit._record.panel.outcome),
+    )
+    ax.legend()
+    return ax
+
+
+def forecast(fit: Results, data: Any, unit: Any, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
+    """Draw one unit's past outcomes, and its forecast with a band."""
+    future, columns = _dynamic(fit)._forecast(data, level, None)
+    panel, ax = fit._record.panel, _axes(ax)
+    row, past = panel.locate([unit])[0], panel.n_periods
+    ahead = np.arange(past, past + future.n_periods)
+    ax.plot(panel.y[row], label="observed")
+    (line,) = ax.plot(
+        [past - 1, *ahead], [panel.y[row, -1], *columns["forecast"][row]], "--", label="forecast"
+    )
+    ax.fill_between(
+        ahead, columns["lower"][row], columns["upper"][row], color=line.get_color(), alpha=0.2, linewidth=0
+    )
+    labels = pd.Index([*panel.periods, *future.periods]).astype(str)
+    ticks = range(0, len(labels), len(labels) // 8 + 1)
+    ax.set_xticks(ticks, [_text(labels[tick]) for tick in ticks])
+    ax.set(xlabel=_text(panel.time_name), ylabel=_text(panel.outcome), title=_text(unit))
+    ax.legend()
+    return ax
