@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdpd._errors import DataError
+from spdpd._errors import DataError, DataWarning, warn
 from spdpd._input import frames
 from spdpd._input.formula import POINTWISE, Factor, Side
-from spdpd._input.labels import first_line, show
+from spdpd._input.labels import examples, first_line, show
 from spdpd._memory import require
 from spdpd._types import Array
 
@@ -94,7 +94,13 @@ class Design:
             return
         columns = {name: _for_formulaic(values) for name, values in inputs.items()}
         table = pd.DataFrame(columns, pd.RangeIndex(rows))
-        self._require_memory(table, [name for name in inputs if isinstance(inputs[name], pd.Series)])
+        levels = {
+            name: table[name].dropna().unique() for name in inputs if isinstance(inputs[name], pd.Series)
+        }
+        self._require_memory(rows, {name: len(distinct) for name, distinct in levels.items()})
+        if self._spec is None:
+            for name, distinct in levels.items():
+                _warn_of_doubtful_levels(name, [level for level in distinct if isinstance(level, str)])
         matrix = self._materialize(table)
         names = list(self._spec.column_names)
         if self._outcome and (len(names) != 1 or self._spec.factor_contrasts):
@@ -102,16 +108,13 @@ class Design:
         for position in range(self.side.intercept, len(names)):
             yield names[position], matrix[:, position]
 
-    def _require_memory(self, table: pd.DataFrame, categorical: list[str]) -> None:
-        levels = {name: table[name].nunique() for name in categorical}
+    def _require_memory(self, rows: int, levels: dict[str, int]) -> None:
         widths = {
             term: math.prod(levels.get(name, 1) for f in factors for name in f.categories or {f.text})
             for term, factors in self.side.terms.items()
         }
         widest = max(widths, key=widths.__getitem__)
-        require(
-            24 * len(table) * sum(widths.values()), f"the term {widest}, with {widths[widest]:,} columns,"
-        )
+        require(24 * rows * sum(widths.values()), f"the term {widest}, with {widths[widest]:,} columns,")
 
     def _materialize(self, table: pd.DataFrame) -> Array:
         from formulaic import ModelSpec
@@ -155,6 +158,23 @@ def _centring() -> dict[str, Any]:
         return transforms.stateful_transform(apply)
 
     return {"center": from_finite(transforms.center), "scale": from_finite(transforms.scale)}
+
+
+def _warn_of_doubtful_levels(name: str, levels: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for level in levels:
+        key = " ".join(level.split()).casefold()
+        if key in seen:
+            doubt = (
+                f"{examples([seen[key], level])} as different categories. If they are one, spell them alike."
+            )
+        elif key in ("", "na", "n/a", "nan", "null"):
+            doubt = f"{show(level)} as a category. If it marks missing values, make them missing."
+        else:
+            seen[key] = level
+            continue
+        warn(f"The column {name!r} has {doubt}", DataWarning)
+        return
 
 
 def _are_levels(values: pd.Series) -> bool:

@@ -238,6 +238,14 @@ def test_centring_does_not_spread_a_fault(data):
         build(data.assign(a=data.a.mask(at(data, 13, 2002), 0)), "y ~ center(log(a))")
 
 
+@pytest.mark.parametrize(
+    ("level", "message"), [("Mid ", "different categories"), ("NA", "'NA' as a category")]
+)
+def test_a_doubtful_category_gives_a_warning(data, level, message):
+    with pytest.warns(DataWarning, match=message):
+        build(data.assign(kind=data.kind.mask(at(data, 13, 2002), level)), "y ~ kind")
+
+
 def test_too_many_dummies_are_refused(data, monkeypatch):
     monkeypatch.setenv("SPDPD_MEMORY_GB", "0.0001")
     with pytest.raises(DataError, match=r"C\(a\):C\(b\), with 576 columns"):

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from pyarrow import parquet
 
 from spdpd._errors import DataError, DataWarning
 from spdpd._input.files.numbers import TextColumn, texts
@@ -81,6 +82,14 @@ def test_binary_formats(read):
     shouting = FRAME.rename(columns=str.upper)
     assert_clean(read(shouting.set_index(["UNIT", "YEAR"]).to_parquet, "data.parquet"))
     assert_clean(read(lambda path: shouting.to_stata(path, version=118), "data.dta"))
+
+
+def test_parquet_does_not_depend_on_the_pandas_metadata(read):
+    def write(path):
+        FRAME.to_parquet(path)
+        parquet.write_table(parquet.read_table(path).replace_schema_metadata({"pandas": "{damaged"}), path)
+
+    assert_clean(read(write, "data.parquet"))
 
 
 def test_excel_finds_its_sheet_and_keeps_numbers_as_they_are(read):

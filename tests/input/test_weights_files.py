@@ -90,6 +90,7 @@ def test_tables_however_saved(read, text, spelling):
         pd.DataFrame(RAW, IDS, [f"X{one}" for one in IDS]).to_csv(),
         pd.DataFrame(RAW, IDS, ["V1", "V2", "V3", "V4"]).to_csv(),
         MATRIX[1:].replace(",", " "),
+        MATRIX.replace(",11,", ",1.1E+01,"),
     ],
 )
 def test_other_layouts(read, text):
@@ -185,7 +186,7 @@ def test_islands(read, name, text):
         ("w.csv", MATRIX.replace("\n13", "\n19"), "line 4: the row of unit 19 has no column"),
         ("w.npz", "not a zip", "cannot be read as a sparse matrix"),
         ("w.gal", b"\x1f\x8b\x08", "gzip"),
-        ("w.shp", "", "use libpysal"),
+        ("w.shp", "polygons", "use libpysal"),
     ],
     ids=lambda value: str(value)[:30],
 )

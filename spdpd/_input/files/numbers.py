@@ -81,7 +81,8 @@ class TextColumn:
             numbers = self.numbers(mark)
             if (np.abs(numbers) < 2**53).all() and not (numbers % 1).any():
                 return pd.Index(numbers.astype(np.int64))
-        return pd.Index(pc.if_else(pc.equal(self.cells, ""), None, self.cells).to_pandas())
+        tidy = pc.replace_substring_regex(self.cells, r"\s\s+|[\t\n]", " ")
+        return pd.Index(pc.if_else(pc.equal(tidy, ""), None, tidy).to_pandas())
 
 
 def decimal_mark(

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -45,7 +46,9 @@ def _cell_text(value: Any) -> str:
     if isinstance(value, float):
         # The exponent keeps 1.234 from being taken for a thousand and more.
         return f"{value!r}e0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)) else repr(value)
-    return str(int(value)) if isinstance(value, bool) else " ".join(str(value).split())
+    if isinstance(value, str):
+        return " ".join(unicodedata.normalize("NFC", value).split())
+    return str(int(value) if isinstance(value, bool) else value)
 
 
 def _sheet(source: Source, book: pd.ExcelFile, name: Any) -> Iterator[Row]:

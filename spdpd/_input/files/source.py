@@ -51,7 +51,9 @@ class Source:
             raise self.error(f"decimal must be '.' or ',', not {self.decimal!r}.")
         if self.path.is_dir():
             raise self.fault("this is a folder. Name the file in it.")
-        self.path.stat()  # a missing file is an OSError, whatever its format
+        # A missing file is an OSError, whatever its format. A pipe has no size.
+        if self.path.stat().st_size == 0 and self.path.is_file():
+            raise self.fault("the file is empty.", 1)
 
     @property
     def kind(self) -> str:

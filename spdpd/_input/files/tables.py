@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from spdpd._errors import DataError
 from spdpd._input.files import rows
 from spdpd._input.files.numbers import TextColumn, decimal_mark, read_numbers, texts
 from spdpd._input.files.source import Source
@@ -120,8 +121,13 @@ def _from_parquet(source: Source, wanted: Sequence[str]) -> pd.DataFrame:
             source.require(24 * file.metadata.num_rows * len(wanted))
             header = file.schema_arrow.names
             names = {name: header[place] for name, place in _match(source, header, wanted).items()}
-            table = file.read(list(set(names.values()))).to_pandas(ignore_metadata=True, date_as_object=False)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
+            # Without pandas' own metadata, which may be damaged, a saved index is a column like any other.
+            columns = file.read(list(set(names.values()))).replace_schema_metadata()
+            columns.validate(full=True)
+            table = columns.to_pandas(date_as_object=False)
+    except DataError:
+        raise
+    except (pa.ArrowException, OSError, ValueError) as error:
         raise source.unreadable("Parquet", error) from None
     return pd.DataFrame({name: table[own] for name, own in names.items()}, copy=False)
 

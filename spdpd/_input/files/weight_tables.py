@@ -84,13 +84,15 @@ def _named_edges(source: Source, table: list[Row], commas: bool) -> links.Parsed
     return None
 
 
-def _matrix(source: Source, body: list[Row], skip: int, commas: bool) -> sparse.csr_array:
+def _matrix(source: Source, body: list[Row], skip: int, commas: bool) -> tuple[sparse.csr_array, str | None]:
+    """Read the cells after the first ``skip`` of each row; also return their decimal mark."""
     n = len(body)
     for row in body:
         rows.check_width(source, row, n + skip)
     column = TextColumn(texts([cell for _, cells in body for cell in cells[skip : n + skip]]))
     lines = np.repeat([line for line, _ in body], n)
-    return sparse.csr_array(links.read_values(source, column, lines, commas).reshape(n, n))
+    values = links.read_values(source, column, lines, commas)
+    return sparse.csr_array(values.reshape(n, n)), decimal_mark(source, column, [], commas)
 
 
 def _automatic(names: list[str]) -> bool:
@@ -100,14 +102,14 @@ def _automatic(names: list[str]) -> bool:
 
 def _labelled_matrix(source: Source, header: Row, body: list[Row], commas: bool) -> links.Parsed:
     names = header[1][: rows.used_width(header[1])][-len(body) :]
-    ids = links.read_ids([cells[0] for _, cells in body])
+    matrix, mark = _matrix(source, body, 1, commas)
+    ids = links.read_ids([cells[0] for _, cells in body], mark)
     links.refuse_repeated_ids(source, ids, [line for line, _ in body])
-    matrix = _matrix(source, body, 1, commas)
     if _automatic(names):
         return matrix, None if ids.equals(pd.RangeIndex(1, len(ids) + 1)) else ids
-    columns = links.read_ids(
-        [re.sub(r"^X(?=\d+$)", "", name) if ids.dtype.kind == "i" else name for name in names]
-    )
+    if ids.dtype.kind == "i":  # R puts an X before a column name that is a number
+        names = [name.removeprefix("X") for name in names]
+    columns = links.read_ids(names, mark)
     links.refuse_repeated_ids(source, columns, [header[0]] * len(names))
     positions = find(ids, columns)[0]
     if not np.array_equal(np.sort(positions), np.arange(len(ids))):
@@ -148,11 +150,12 @@ def read_weight_table(source: Source) -> links.Parsed:
         ):
             return _labelled_matrix(source, header, body, commas)
         if width > 3 or all(row[1][place : place + 1] == ["0"] for place, row in enumerate(table)):
-            return _matrix(source, table, 0, commas), None
+            return _matrix(source, table, 0, commas)[0], None
     if width > 3 and len(body) == width == len(names):
-        ids = links.read_ids(names)
+        matrix, mark = _matrix(source, body, 0, commas)
+        ids = links.read_ids(names, mark)
         links.refuse_repeated_ids(source, ids, [header[0]] * width)
-        return _matrix(source, body, 0, commas), None if _automatic(names) else ids
+        return matrix, None if _automatic(names) else ids
     if width not in (2, 3):
         raise source.fault(
             f"the table ends with {len(table):,} rows of {width:,} cells, so it is neither a square matrix "
