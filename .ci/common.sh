@@ -14,8 +14,9 @@ fresh_environment() {
     source "$scratch/$1/bin/activate"
 }
 
-# Copy the files that git tracks, as they now are, so that nothing built in the checkout is reused.
+# Copy the files that git does not ignore, so that nothing built in the checkout is reused.
 copy_tree() {
     mkdir "$1"
-    git -C "$root" ls-files -z | tar -C "$root" --null --ignore-failed-read -T - -cf - | tar -C "$1" -xf -
+    git -C "$root" ls-files -z --cached --others --exclude-standard |
+        tar -C "$root" --null --ignore-failed-read -T - -cf - | tar -C "$1" -xf -
 }
