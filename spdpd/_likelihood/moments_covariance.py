@@ -1,0 +1,133 @@
+"""The joint covariance of the moment estimators, by the delta method.
+
+To first order, each estimate is a linear form in the innovations plus a combination of the sample
+moments. With endogenous regressors, the moments in turn inherit the error of the regression that
+gave their residuals (Kelejian and Prucha 2010).
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import eye_array
+from scipy.sparse.linalg import splu
+
+from spdpd._likelihood import moments_forms as forms
+from spdpd._likelihood.moments import Estimate, expectations, sample_moments
+from spdpd._likelihood.moments_system import BETWEEN, System
+from spdpd._types import Array
+
+
+def covariance(system: System, found: Estimate, cov_type: str) -> Array:
+    """Of the coefficients, then the spatial coefficient if there is one, then each part's variance."""
+    inherited = _inherited(system, found)
+    response = _response(system, found)
+    count, extra = system.count, inherited.shape[1]
+    # The scores: errors of the coefficients, errors of the sources, and moments over their variance.
+    mapping = block_diag(np.eye(count), response @ np.hstack([inherited, np.eye(len(inherited))]))
+    quadratic = np.kron(np.diag(1 / system.sizes), forms.normal_covariance(system.error))
+    if cov_type == "information" and not extra:
+        return mapping @ block_diag(found.regression.covariance, quadratic) @ mapping.T
+
+    linear = [_linear_forms(system, found, p) for p in system.parts]
+    if cov_type == "clustered":
+        scores = _clustered(system, found, linear)
+    else:
+        products = sum(v * block @ block.T for v, block in zip(found.variances, linear, strict=True))
+        scores = block_diag(products, quadratic)
+        if cov_type == "qml":
+            scores += _excess(system, found, linear)
+    return mapping @ scores @ mapping.T
+
+
+def _response(system: System, found: Estimate) -> Array:
+    """The derivatives of the spatial coefficient and the variances in the relative moments."""
+    variances, means = found.variances, expectations(system.error)
+    slopes = np.kron(np.eye(len(variances)), -means[:, None])
+    weights = [v**2 * weight for v, weight in zip(variances, found.weights, strict=True)]
+    if system.error:
+        turns = [part @ [0, 1, 2 * found.error] / v for part, v in zip(found.moments, variances, strict=True)]
+        slopes = np.column_stack([np.concatenate(turns), slopes])
+    equations = slopes.T @ block_diag(*weights)
+    equations /= np.abs(equations).max(axis=1, keepdims=True)
+    response = -np.linalg.solve(equations @ slopes, equations)
+    response[-len(variances) :] *= variances[:, None]
+    return response
+
+
+def _inherited(system: System, found: Estimate) -> Array:
+    """The derivatives of each part's relative moments in its source's endogenous coefficients."""
+    # The exogenous coefficients move along as their errors do, or the result would depend on the origin of y.
+    columns = found.regression.covariance[:, system.endogenous]
+    scales = np.sqrt(columns[system.endogenous].diagonal())
+    steps = np.linalg.solve(columns[system.endogenous] / np.outer(scales, scales), (columns / scales).T)
+    blocks = []
+    for p in system.parts:
+        block = np.zeros((len(found.moments[p]), len(system.endogenous)))
+        centre = found.sources[p].coefficients
+        for i, step in enumerate(steps):
+            # The moments are quadratic in the coefficients, so a central difference is exact.
+            change = sample_moments(system, p, centre + step) - sample_moments(system, p, centre - step)
+            block[:, i] = change @ found.error ** np.arange(3) / (2 * scales[i] * found.variances[p])
+        blocks.append(block)
+    return block_diag(*blocks)
+
+
+def _linear_forms(system: System, found: Estimate, part: int) -> Array:
+    """One row per linear score: its coefficients on this part of the innovations."""
+    width = 1 if part == BETWEEN else system.periods
+    rows = np.zeros((system.count + len(system.parts) * len(system.endogenous), system.n, width))
+    for row, combination in zip(rows, found.regression.influence[part].T, strict=False):
+        row[:] = system.block(part, combination)
+    wanted = [(source, j) for source in found.sources for j in system.endogenous]
+    for row, (source, j) in zip(rows[system.count :], wanted, strict=True):
+        if j in source.kept and source.influence[part].any():
+            row[:] = system.block(part, source.influence[part][:, source.kept.index(j)])
+            if found.source_error is None:
+                row[:] = _unfilter(system, found.error, row)
+    return rows.reshape(len(rows), -1)
+
+
+def _unfilter(system: System, coefficient: float, block: Array) -> Array:
+    """Turn coefficients on the disturbances into coefficients on the innovations."""
+    error = system.error
+    if error is None:
+        return block
+    if error.admits(coefficient):
+        return error.solve(coefficient, block, transposed=True, tolerance=1e-6)
+    # Beyond the interval the matrix is indefinite, and needs pivoting.
+    return splu((eye_array(error.n) - coefficient * error.transposed).tocsc()).solve(block)
+
+
+def _innovations(system: System, found: Estimate, part: int) -> Array:
+    return system.residuals(part, found.regression.coefficients, found.error)
+
+
+def _clustered(system: System, found: Estimate, linear: list[Array]) -> Array:
+    first, second = np.zeros((len(linear[0]), system.n)), []
+    for p in system.parts:
+        innovations = _innovations(system, found, p)
+        first += np.einsum("kit,it->ki", linear[p].reshape(len(first), *innovations.shape), innovations)
+        second.append(
+            forms.martingale_terms(innovations, system.error) / (system.sizes[p] * found.variances[p])
+        )
+    terms = np.vstack([first, *second])
+    return terms @ terms.T
+
+
+def _excess(system: System, found: Estimate, linear: list[Array]) -> Array:
+    """What skewness and kurtosis add.
+
+    They act only through each unit's sum of squares in each part and its mean, so the moments of
+    those are estimated directly, and the cumulants of the two error components are never separated.
+    """
+    innovations = [_innovations(system, found, p) for p in system.parts]
+    squares = np.array([np.einsum("it,it->i", block, block) for block in innovations])
+    squares = squares / squares.mean(axis=1, keepdims=True) - 1
+    diagonals = forms.diagonals(system.error, system.n) / system.n
+    kurtosis = squares @ squares.T / system.n - np.diag(2 * system.n / system.sizes)
+    first = len(linear[0])
+    excess = block_diag(np.zeros((first, first)), np.kron(kurtosis, diagonals @ diagonals.T))
+    if len(system.parts) > 1:
+        skewness = squares @ innovations[BETWEEN] / system.n
+        excess[first:, :first] = np.kron(skewness, diagonals @ linear[BETWEEN].T)
+        excess[:first, first:] = excess[first:, :first].T
+    return excess

@@ -1,0 +1,215 @@
+"""Least squares and instrumental variables on the within and between parts of a panel.
+
+The data are read once, into one triangle per part. Its rows then stand in for the observations in
+every regression, whatever the spatial coefficient and the variances are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from spdpd._errors import DataError
+from spdpd._linalg.compress import compress
+from spdpd._linalg.space import Space
+from spdpd._types import Array
+
+WITHIN, BETWEEN = 0, 1
+
+
+@dataclass
+class Regression:
+    """Coefficients of the ``kept`` regressors; the others are 0.
+
+    ``influence`` holds, for each part, the combinations of the columns whose products with the
+    filtered disturbance add up to the errors of the coefficients.
+    """
+
+    coefficients: Array
+    covariance: Array
+    influence: list[Array]
+    kept: list[int]
+
+
+class Strength(NamedTuple):
+    """A first-stage F test."""
+
+    stat: float
+    df: int
+    pvalue: float
+    partial_r2: float
+
+
+class System:
+    """The regression of ``y`` on ``regressors``, with disturbances that are autoregressive in ``error``.
+
+    Parameters
+    ----------
+    y : ndarray
+    regressors : dict of ndarray
+        (n, T) arrays, the endogenous ones included.
+    endogenous : sequence of str
+    excluded : sequence of ndarray
+        The instruments that are not regressors. Redundant ones do no harm.
+    error : Space, optional
+    random : bool
+        Whether the between part is used.
+    """
+
+    def __init__(
+        self,
+        y: Array,
+        regressors: dict[str, Array],
+        endogenous: Sequence[str],
+        excluded: Sequence[Array],
+        error: Space | None,
+        random: bool,
+    ) -> None:
+        self.names, self.error = list(regressors), error
+        self.n, self.periods = y.shape
+        self.count = len(regressors)
+        self.endogenous = [j for j, name in enumerate(self.names) if name in endogenous]
+        self._columns = [*regressors.values(), y, *excluded]
+        lagged = self._columns[: self.count + 1] if error else []
+        self._means = np.empty((len(self._columns) + len(lagged), self.n))
+        self.triangles = [compress(self._columns, lagged, error, demean=True, means=self._means)]
+        self._means *= self.periods**0.5
+        between = compress(list(self._means[:, :, None]))
+        # What is left of a redundant column is rounding error, in proportion to its level.
+        self._floors = 1e-11 * np.linalg.norm(np.vstack([self.triangles[WITHIN], between]), axis=0)
+        self.triangles += [between] if random else []
+        self.parts = range(len(self.triangles))
+        self.sizes = np.array([self.n * (self.periods - 1), self.n][: len(self.parts)])
+        self._exogenous = [j for j in range(self.count) if j not in self.endogenous]
+        self._offered = [*self._exogenous, *range(self.count + 1, len(self._columns))]
+        self._instruments = [
+            self._independent(self.triangles[p], self._offered) for p in self.parts if self.endogenous
+        ]
+        self._bases = [np.linalg.qr(self.triangles[p][:, kept]) for p, kept in enumerate(self._instruments)]
+
+    def identified(self, part: int) -> list[int]:
+        """The regressors that one part alone can tell apart."""
+        return self._independent(self.triangles[part], range(self.count))
+
+    def check_instruments(self) -> None:
+        """Refuse too few instruments. Each enters once per part, which would otherwise hide the lack."""
+        if self.endogenous and len(self._independent(np.vstack(self.triangles), self._offered)) < self.count:
+            raise self._unidentified()
+
+    def filter(self, coefficient: float) -> Array:
+        """The combinations of the columns that give ``(I - coefficient M) [regressors, y]``."""
+        combinations = np.eye(len(self._means), self.count + 1)
+        if self.error:
+            combinations[len(self._columns) :] = -coefficient * np.eye(self.count + 1)
+        return combinations
+
+    def regress(
+        self, coefficient: float, precisions: Sequence[float], kept: list[int] | None = None
+    ) -> Regression:
+        """Filter the data, weight each part by its precision, and run least squares or 2SLS."""
+        kept = list(range(self.count)) if kept is None else kept
+        chosen = self.filter(coefficient)[:, [*kept, self.count]]
+        plain = [np.sqrt(precisions[p]) * self.triangles[p] @ chosen for p in self.parts]
+        rows = [basis.T @ plain[p] for p, (basis, _) in enumerate(self._bases)] or plain
+        triangle = np.linalg.qr(np.vstack([*rows, np.zeros((len(kept) + 1,) * 2)]), mode="r")
+        if self.endogenous:
+            unprojected = np.linalg.qr(np.vstack(plain), mode="r")
+            if (np.abs(triangle.diagonal()) <= 1e-8 * np.abs(unprojected.diagonal()))[:-1].any():
+                raise self._unidentified()
+        inverse = np.linalg.inv(triangle[:-1, :-1])
+        coefficients, covariance = np.zeros(self.count), inverse @ inverse.T
+        coefficients[kept] = inverse @ triangle[:-1, -1]
+        fitted = [np.sqrt(precisions[p]) * chosen[:, :-1] for p in self.parts]
+        for p, (_, scales) in enumerate(self._bases):
+            fitted[p][:] = 0
+            fitted[p][self._instruments[p]] = np.linalg.solve(scales, rows[p][:, :-1])
+        influence = [np.sqrt(precisions[p]) * fitted[p] @ covariance for p in self.parts]
+        return Regression(coefficients, covariance, influence, kept)
+
+    def block(self, part: int, combination: Array) -> Array:
+        """One combination of the columns: (n, T) deviations, or (n, 1) unit means times the root of T."""
+        means = (combination @ self._means)[:, None]
+        if part == BETWEEN:
+            return means
+        plain, lagged = np.split(combination, [len(self._columns)])
+        total = self._sum(plain)
+        if self.error and lagged.any():
+            total += self.error.lag(self._sum(lagged))
+        total -= means / self.periods**0.5
+        return total
+
+    def residuals(self, part: int, coefficients: Array, coefficient: float = 0.0) -> Array:
+        """The `block` of the residuals, filtered with the spatial ``coefficient``."""
+        return self.block(part, self.filter(coefficient) @ np.append(-coefficients, 1))
+
+    def first_stage(self) -> dict[tuple[str, str], Strength]:
+        """The F statistic of the excluded instruments for each endogenous term, in each part.
+
+        With several such terms it is conditional on the others (Sanderson and Windmeijer 2016), so
+        that one instrument cannot count for two.
+        """
+        rows = {}
+        for part, (basis, _) in enumerate(self._bases):
+            included = len(self._independent(self.triangles[part], self._exogenous))
+            varying = self._independent(self.triangles[part], self._exogenous + self.endogenous)[included:]
+            columns = self.triangles[part][:, varying]
+            explained = basis[:, included:].T @ columns
+            unexplained = columns - basis @ (basis.T @ columns)
+            df, left = len(explained) - len(varying) + 1, self.sizes[part] - basis.shape[1]
+            for i, j in enumerate(varying if df > 0 and left > 0 else []):
+                others = np.delete(explained, i, axis=1)
+                scales = np.linalg.norm(np.delete(columns, i, axis=1), axis=0)
+                weights = np.insert(
+                    -np.linalg.lstsq(others / scales, explained[:, i], rcond=None)[0] / scales, i, 1
+                )
+                signal, noise = (float(np.sum((block @ weights) ** 2)) for block in (explained, unexplained))
+                stat = signal / df / (noise / left) if noise else np.inf
+                row = Strength(float(stat), df, float(fdtrc(df, left, stat)), signal / (signal + noise))
+                rows[self.names[j], ("within", "between")[part]] = row
+        return rows
+
+    def same_within(self, other: System) -> bool:
+        """Whether another system gives the same within estimates, with or without a spatial filter."""
+        kept = other.identified(WITHIN)
+        if {other.names[j] for j in kept} != set(self.names) or bool(self.error) != bool(other.error):
+            return False
+        places = [other.names.index(name) for name in self.names]
+        # Any coefficient but 0 would reveal different error weights.
+        ours, theirs = self.regress(0.1, [1.0, 0.0]), other.regress(0.1, [1.0, 0.0], places)
+        variances = ours.covariance.diagonal()
+        noise = np.abs(self.triangles[WITHIN][self.count, self.count]) * np.sqrt(
+            variances / self.sizes[WITHIN]
+        )
+        close = np.abs(ours.coefficients - theirs.coefficients[places]) <= 1e-4 * noise
+        return bool(close.all() and np.allclose(variances, theirs.covariance.diagonal(), rtol=1e-5, atol=0))
+
+    def _unidentified(self) -> DataError:
+        return DataError(
+            f"The instruments do not identify {', '.join(self.names[j] for j in self.endogenous)}. Each "
+            "endogenous term needs an instrument of its own that the effects do not absorb: add "
+            "`instruments` or, for a spatial lag, exogenous regressors that vary over the map."
+        )
+
+    def _sum(self, weights: Array) -> Array:
+        total = np.zeros((self.n, self.periods))
+        terms = [(weight, column) for weight, column in zip(weights, self._columns, strict=False) if weight]
+        # In pieces that stay in the cache, and so that no second panel-sized array is needed.
+        step = max(1, (1 << 15) // self.periods)
+        for first in range(0, self.n, step):
+            for weight, column in terms:
+                total[first : first + step] += weight * column[first : first + step]
+        return total
+
+    def _independent(self, triangle: Array, candidates: Sequence[int]) -> list[int]:
+        present = np.linalg.norm(triangle, axis=0) > self._floors
+        kept = [j for j in candidates if present[j]]
+        while kept:
+            small = np.abs(np.linalg.qr(triangle[:, kept], mode="r").diagonal()) <= self._floors[kept]
+            if not small.any():
+                break
+            del kept[int(small.argmax())]
+        return kept

@@ -1,0 +1,274 @@
+"""Generalized moments and instrumental variables (Kapoor et al. 2007; Mutl and Pfaffermayr 2011)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import eigh
+
+from spdpd._errors import BoundaryWarning, DataError, IdentificationWarning
+from spdpd._inference.hypotheses import TestResult, chi_squared
+from spdpd._input.formula import parse, parse_terms
+from spdpd._input.weights import Weights
+from spdpd._likelihood.design import INTERCEPT, Design, check_rank
+from spdpd._likelihood.moments import WEIGHTINGS, Estimate, estimate
+from spdpd._likelihood.moments_covariance import covariance
+from spdpd._likelihood.moments_system import BETWEEN, WITHIN, Strength, System
+from spdpd._likelihood.structure import Structure
+from spdpd._models.base import Durbin, Model, Spatial, report_identification
+from spdpd._progress import Setting
+from spdpd._results.base import Results, choose
+from spdpd._results.record import Record
+from spdpd._types import Array
+
+Terms = str | Sequence[str] | None
+
+# The rule of thumb of Staiger and Stock (1997) for the first-stage F statistic.
+_WEAK = 10
+
+
+class MomentResults(Results):
+    """The results of ``GeneralizedMoments``."""
+
+    def __init__(
+        self, record: Record, params: Mapping[str, float], cov: Array, system: System, found: Estimate
+    ) -> None:
+        super().__init__(record, params, cov)
+        self._system, self._found = system, found
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """The strength of the excluded instruments; empty without endogenous terms.
+
+        There is a row for each endogenous term in the within part and, under random effects, the
+        between part. ``stat`` is the F statistic given the other endogenous terms, with ``df`` and
+        ``pvalue``; ``partial_r2`` is the share of the term's remaining variation that is explained.
+        """
+        rows = self._system.first_stage()
+        index = pd.MultiIndex.from_tuples(list(rows), names=["regressor", "part"])
+        return pd.DataFrame(list(rows.values()), index, list(Strength._fields))
+
+    @cached_property
+    def _effects(self) -> tuple[Array | None, Array | None]:
+        means = self._record.design.disturbance(self._values).mean(axis=1)
+        if "sigma2_effect" not in self._values:
+            return means, None
+        within, between = self._found.variances
+        return max(1 - within / between, 0) * means, None
+
+    def _facts(self) -> list[tuple[str, str]]:
+        strengths = [
+            f"{row.stat:.1f} for {name} ({part})" for (name, part), row in self._system.first_stage().items()
+        ]
+        return super()._facts() + [("First-stage F", ", ".join(strengths))] * bool(strengths)
+
+    def _contents(self) -> dict[str, Any]:
+        return super()._contents() | {"first_stage": self.first_stage.reset_index().to_dict("records")}
+
+
+class GeneralizedMoments(Model):
+    """A spatial panel by moments and feasible GLS or 2SLS, with no likelihood and no determinant.
+
+    ``y_t = spatial_lag W y_t + X_t beta + u_t`` with ``u_t = spatial_error M u_t + c + v_t``.
+
+    Parameters
+    ----------
+    formula, data, weights, unit, time, durbin, unbalanced
+        As in ``FixedEffects``.
+    lag, error
+        Whether to have a spatial lag, and autoregressive errors. Each may be a ``Weights`` of its own.
+    effects
+        ``"random"``, or ``"individual"`` for fixed unit effects.
+    weighting
+        The estimator of Kapoor, Kelejian and Prucha (2007): ``"full"`` (equation 27), ``"partial"`` (29)
+        or ``"initial"`` (24 and 25).
+    iterations
+        How many times to take the moments again, from the residuals of the last step.
+    endog
+        Endogenous regressors. Those that the formula lacks are added to it.
+    instruments
+        Terms that are excluded from the equation. With a spatial lag, the first and second spatial lags
+        of these and of the exogenous regressors are instruments too.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        weights: Weights,
+        *,
+        unit: str | None = None,
+        time: str | None = None,
+        lag: Spatial = False,
+        error: Spatial = True,
+        durbin: Durbin = False,
+        effects: str = "random",
+        weighting: str = "full",
+        iterations: int = 0,
+        endog: Terms = None,
+        instruments: Terms = None,
+        unbalanced: str = "raise",
+    ) -> None:
+        choose("effects", effects, ("random", "individual"))
+        choose("weighting", weighting, WEIGHTINGS)
+        if not isinstance(iterations, Integral) or not 0 <= iterations <= 1000:
+            raise DataError(f"iterations must be a whole number from 0 to 1000, not {iterations!r}.")
+        endog, instruments = _terms("endog", endog), _terms("instruments", instruments)
+        present = parse(formula)[1].terms
+        added = [term for term in endog if not set(parse_terms([term]).terms) <= set(present)]
+        options = {"effects": effects, "weighting": weighting, "iterations": int(iterations)}
+        super().__init__(
+            " + ".join([formula, *added]), data, weights, unit=unit, time=time, unbalanced=unbalanced,
+            durbin=durbin, spatial={"lag": lag, "error": error}, options=options, extra=instruments,
+        )  # fmt: skip
+        self._need_periods(2, "Unit effects need")
+        panel, random = self._panel, effects == "random"
+        endogenous = [column for term in endog for column in panel.columns_of(term)]
+        self._options |= {"endog": endogenous, "instruments": list(panel.extra)}
+        self._notes += [f"Instrumented: {', '.join(endogenous)}."] * bool(endogenous)
+        self._title = f"Generalized moments, {'random' if random else 'fixed'} effects"
+        self._title += f", {weighting} weighting" if "spatial_error" in self._spaces else ""
+        self._structure = Structure(panel.space, self._spaces, units="random" if random else "fixed")
+        lagged = self._spaces.get("spatial_lag")
+        self._design = Design.build(panel, self._durbin, random and panel.intercept, lagged)
+        self._system: System = self._build_system(endogenous, random)
+
+    def _build_system(self, endogenous: list[str], random: bool) -> System:
+        design, given = self._design, self._panel.extra
+        regressors = design.x | ({} if design.wy is None else {"spatial_lag": design.wy})
+        if repeated := [name for name in given if name in regressors or name == self._panel.outcome]:
+            raise DataError(
+                f"The instrument {repeated[0]!r} is in the equation. List only excluded instruments: "
+                "exogenous regressors are their own."
+            )
+        if given and not endogenous and design.wy is None:
+            raise DataError("There are instruments but nothing to instrument. Pass endog, or lag=True.")
+        spilled = [design.durbin[name] for name in endogenous if name in design.durbin]
+        endogenous = [*endogenous, *spilled, *["spatial_lag"] * (design.wy is not None)]
+        sources = [*given.values(), *(self._panel.space.lag(column) for column in given.values() if spilled)]
+        excluded = list(sources)
+        if space := self._spaces.get("spatial_lag"):
+            # E(W y) is a series in W X, W^2 X, ... (Kelejian and Prucha 1998); W 1 = 1 adds nothing.
+            skipped = [*endogenous, *[INTERCEPT] * space.stochastic]
+            for column in sources + [column for name, column in design.x.items() if name not in skipped]:
+                once = space.lag(column)
+                excluded += [once, space.lag(once)]
+        system = System(design.y, regressors, endogenous, excluded, self._spaces.get("spatial_error"), random)
+        if system.sizes[WITHIN] <= len(system.identified(WITHIN)):
+            raise DataError(
+                f"{design.y.size} observations cannot support the effects and {system.count} regressors."
+            )
+        triangle = np.asarray(np.linalg.qr(np.vstack(system.triangles)[:, : system.count + 1], mode="r"))
+        columns = regressors | {self._panel.outcome: design.y}
+        check_rank(triangle, columns, len(design.x), None if random else "individual")
+        system.check_instruments()
+        return system
+
+    def fit(
+        self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
+    ) -> MomentResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type
+            ``"information"`` (normal errors), ``"qml"`` (any skewness and kurtosis) or ``"clustered"``
+            (by unit). The first two differ only for the spatial coefficient and the variances.
+        logdet, seed, progress
+            As in ``FixedEffects.fit``. Only the traces in ``impacts`` use them.
+        """
+        record = self._record(cov_type, ("information", "qml", "clustered"), logdet, seed, progress)
+        system = self._system
+        found = estimate(system, self._options["weighting"], self._options["iterations"])
+        params = dict(zip(system.names, found.regression.coefficients.tolist(), strict=True))
+        params |= {"spatial_error": found.error} if system.error else {}
+        params["sigma2"] = float(found.variances[WITHIN])
+        cov = covariance(system, found, cov_type)
+        if BETWEEN in system.parts:
+            # From sigma_1^2 = sigma2 + T sigma2_effect.
+            params["sigma2_effect"] = float(np.diff(found.variances)[0]) / system.periods
+            cov[-1] = (cov[-1] - cov[-2]) / system.periods
+            cov[:, -1] = (cov[:, -1] - cov[:, -2]) / system.periods
+        self._report(record, params)
+        report_identification(record, params, cov)
+        return MomentResults(record, params, cov, system, found)
+
+    def _report(self, record: Record, params: Mapping[str, float]) -> None:
+        for name, space in self._spaces.items():
+            if not space.admits(params[name]):
+                lower, upper = space.bounds
+                record.warn(
+                    f"{name} = {params[name]:.4g} is outside its admissible interval "
+                    f"({lower:.4g}, {upper:.4g}). Check for omitted period effects, or use a likelihood "
+                    "model, which stays inside.",
+                    BoundaryWarning,
+                )
+        if params.get("sigma2_effect", 0) < 0:
+            record.warn(
+                "sigma2_effect is negative: unit means vary less than the innovations alone would make them. "
+                "There may be no unit effects; try Pooled.",
+                BoundaryWarning,
+            )
+        strongest: dict[str, float] = {}
+        for (name, _), row in self._system.first_stage().items():
+            strongest[name] = max(row.stat, strongest.get(name, 0.0))
+        for name, stat in strongest.items():
+            if stat < _WEAK:
+                record.warn(
+                    f"The instruments for {name} are weak (first-stage F = {stat:.2g}), so its estimate "
+                    "may be biased and its interval too short. Add stronger instruments.",
+                    IdentificationWarning,
+                )
+
+
+def _terms(option: str, given: Terms) -> list[str]:
+    terms = [] if given is None else [given] if isinstance(given, str) else given
+    if not isinstance(terms, list | tuple | pd.Index) or not all(isinstance(term, str) for term in terms):
+        raise DataError(f"{option} must be a term such as 'log(price)', or a list of terms, not {given!r}.")
+    return list(terms)
+
+
+def moments_hausman(fixed: Results, random: Results) -> TestResult:
+    """The Hausman test of Mutl and Pfaffermayr (2011), on the coefficients that both models estimate.
+
+    The random-effects coefficients are solved again at the fixed-effects ``spatial_error`` and
+    ``sigma2``, which are consistent under both hypotheses. They then use the fixed-effects moments
+    and more, so the difference of the covariances cannot be indefinite; its rank is the ``df``.
+    """
+    if not (isinstance(fixed, MomentResults) and isinstance(random, MomentResults)):
+        raise DataError("Both fits must come from GeneralizedMoments, or neither.")
+    within, pooled = fixed._system, random._system
+    if (len(within.parts), len(pooled.parts)) != (1, 2):
+        raise DataError(
+            "Pass the fit with effects='individual' first, and the one with effects='random' second."
+        )
+    if not within.count:
+        raise DataError(
+            "The fixed-effects model has no coefficient to compare. Add a time-varying regressor."
+        )
+    if not within.same_within(pooled):
+        raise DataError(
+            "The two fits must share their data, weights, spatial terms, instruments and time-varying "
+            "regressors. Only time-invariant regressors may be added under random effects."
+        )
+    first = fixed._found
+    second = pooled.regress(first.error, [1 / first.variances[WITHIN], 1 / random._found.variances[BETWEEN]])
+    common = [pooled.names.index(name) for name in within.names]
+    scales = np.sqrt(first.regression.covariance.diagonal())
+    wide, narrow = first.regression.covariance, second.covariance[np.ix_(common, common)]
+    gains, directions = eigh((wide - narrow) / np.outer(scales, scales), wide / np.outer(scales, scales))
+    gaps = directions.T @ ((first.regression.coefficients - second.coefficients[common]) / scales)
+    kept = gains > 1e-9
+    if not kept.any():
+        raise DataError(
+            "No regressor's unit means vary, so the two estimators coincide and there is nothing to test."
+        )
+    stat = np.sum(gaps[kept] ** 2 / gains[kept])
+    return chi_squared(
+        "Hausman test", "the unit effects are uncorrelated with the regressors", stat, int(kept.sum())
+    )
