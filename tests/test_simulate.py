@@ -4,8 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import spdpd
 from spdpd import DataError, Weights, WeightsError, simulate
 
+KEYS = {"unit": "unit", "time": "time"}
 MAP = simulate.irregular_map(40)
 OTHERS = [simulate.nearest_map(40, k, seed=k) for k in (2, 3, 4, 5)]
 
@@ -163,3 +165,64 @@ def test_a_dask_cluster_takes_the_work_unchanged():
 def test_a_failure_names_its_replication():
     with pytest.raises(ZeroDivisionError, match="replication 0 of the study with seed 5"):
         simulate.replicate(lambda rng: {"ratio": 1 / 0}, 3, seed=5)
+
+
+def test_monte_carlo_summary():
+    truth = {"x1": 1.0, "spatial_lag": 0.4, "sigma2_effect": 1.0}
+
+    def experiment(rng):
+        return spdpd.FixedEffects("y ~ x1", simulate.panel(MAP, 3, truth, seed=rng), MAP, **KEYS).fit()
+
+    study = simulate.monte_carlo(experiment, truth, 12)
+    table, errors = study.summary(0.5), study.estimates.x1 - 1
+    assert list(table.index) == ["x1", "spatial_lag"]
+    covered = (errors.abs() < stats.norm.ppf(0.75) * study.std_errors.x1).mean()
+    expected = [
+        1,
+        errors.mean(),
+        errors.std(),
+        np.sqrt((errors**2).mean()),
+        study.std_errors.x1.mean(),
+        covered,
+    ]
+    assert_allclose(table.loc["x1"], expected)
+    assert "12 replications" in repr(study)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "truth", "draws"),
+    [
+        (
+            "FixedEffects",
+            {"effects": "twoway", "serial": True},
+            {"spatial_lag": 0.4, "serial": 0.4},
+            "residuals",
+        ),
+        ("Pooled", {"lag": False, "error": OTHERS[2], "durbin": True}, {"spatial_error": 0.5}, "normal"),
+        ("RandomEffects", {}, {"spatial_lag": 0.4, "sigma2_effect": 1}, "residuals"),
+        ("GeneralizedMoments", {"lag": True}, {"spatial_error": 0.4, "sigma2_effect": 1}, "residuals"),
+        (
+            "Dynamic",
+            {"effects": "twoway"},
+            {"time_lag": 0.4, "spatial_lag": 0.2, "sigma2_time": 1},
+            "residuals",
+        ),
+        ("DynamicError", {}, {"time_lag": 0.4, "spatial_error": 0.4}, "residuals"),
+    ],
+)
+def test_bootstrap_agrees_with_the_standard_errors(model, options, truth, draws):
+    places = {"error": options["error"]} if "error" in options else {}
+    data = simulate.panel(MAP, 10, {"x1": 2} | truth, places=places, seed=0)
+    data = data.assign(unit=data.unit.astype(str), price=np.exp(data.x1))
+    fit = getattr(spdpd, model)("y ~ log(price)", data, MAP, **KEYS, **options).fit()
+    table = simulate.bootstrap(fit, 40, draws=draws).summary()
+    assert table.truth.equals(fit.params)
+    # Variance estimates have a visible bias of their own at 40 units.
+    assert (table.bias.abs() < 4 * table.sd / 40**0.5)[~table.index.str.startswith("sigma2")].all(), table
+    assert_allclose(table.sd / fit.std_errors, 1, atol=4 / 80**0.5)
+
+
+def test_bootstrap_refuses_a_fit_that_models_part_of_the_data():
+    fit = spdpd.Between("y ~ x1", simulate.panel(MAP, 3, {"x1": 1}, seed=0), MAP, **KEYS).fit()
+    with pytest.raises(DataError, match="between fit"):
+        simulate.bootstrap(fit)

@@ -1,6 +1,7 @@
 """Spatial autoregressive filters, applied to blocks of draws."""
 
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -8,20 +9,37 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from spdpd._errors import DataError
+from spdpd._input.weights import Weights
 from spdpd._types import Array
+
+Solver = Callable[[Array], Array]
 
 # Up to here a factorisation costs less than the overhead of iterating once per period.
 _MOST_FACTORED = 5_000
+# A study solves with the same few coefficients in every replication.
+_MOST_KEPT = 8
+_factored: WeakKeyDictionary[Weights, dict[float, Solver]] = WeakKeyDictionary()
 
 
-def inverse_filter(matrix: csr_array, coefficient: float) -> Callable[[Array], Array]:
+def inverse_filter(weights: Weights, coefficient: float) -> Solver:
     """Return the map from a block b, with one row per unit, to (I - coefficient W)^-1 b."""
     if coefficient == 0:
         return lambda block: block
-    n = matrix.shape[0]
-    system = csr_array(eye_array(n, format="csr") - coefficient * matrix)
-    if n <= _MOST_FACTORED:
-        return splu(system.tocsc(), permc_spec="MMD_AT_PLUS_A").solve
+    if weights.n > _MOST_FACTORED:
+        return _iterated(_system(weights, coefficient), coefficient)
+    recent = _factored.setdefault(weights, {})
+    if coefficient not in recent:
+        if len(recent) == _MOST_KEPT:
+            recent = _factored[weights] = {}
+        recent[coefficient] = splu(_system(weights, coefficient).tocsc(), permc_spec="MMD_AT_PLUS_A").solve
+    return recent[coefficient]
+
+
+def _system(weights: Weights, coefficient: float) -> csr_array:
+    return csr_array(eye_array(weights.n, format="csr") - coefficient * weights.matrix)
+
+
+def _iterated(system: csr_array, coefficient: float) -> Solver:
     # With ids unrelated to location, products miss the cache at every link unless renumbered.
     order = reverse_cuthill_mckee(system, symmetric_mode=False)
     local = system[order][:, order]

@@ -114,7 +114,7 @@ def panel(
         y = process.outcomes(shocks[:, 1:], start)
     else:
         y = process.outcomes(shocks, None)
-    frame = {"unit": pd.Index(weights.ids).repeat(kept), "time": np.tile(np.arange(1 - kept, 1) + periods, n)}
+    frame = {"unit": weights.ids.repeat(kept), "time": np.tile(np.arange(1 - kept, 1) + periods, n)}
     frame |= {name: values[:, -kept:].flatten() for name, values in {"y": y, **columns}.items()}
     return pd.DataFrame(frame, copy=False)
 

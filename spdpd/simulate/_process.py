@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
-from scipy.sparse import csr_array
 
 from spdpd._errors import DataError, WeightsError
 from spdpd._input.weights import Weights
@@ -39,7 +37,7 @@ class Process:
             raise DataError("`effect_error` and `effect_ma` need structure='general'.")
         self.dynamic = "time_lag" in params or "space_time_lag" in params
         self.values = {name: float(params.get(name, name == "sigma2")) for name in NAMED}
-        self._weights = weights
+        places = {place: _aligned(own, weights, place) for place, own in places.items()}
         self._places = {name: places.get(place, weights) for name, place in _PLACE.items()}
         for own, shared in (("effect_error", "spatial_error"), ("effect_ma", "spatial_ma")):
             if structure == "kkp":
@@ -61,13 +59,22 @@ class Process:
         """Pass the innovations of the unit effects through their spatial filters."""
         return self._sarma(innovations, "effect_error", "effect_ma")
 
+    def innovations(self, disturbances: Array) -> Array:
+        """Undo `disturbances`."""
+        block = self._undo_sarma(disturbances, "spatial_error", "spatial_ma")
+        serial = self.values["serial"]
+        return np.column_stack([np.sqrt(1 - serial**2) * block[:, 0], block[:, 1:] - serial * block[:, :-1]])
+
+    def effect_innovations(self, effects: Array) -> Array:
+        """Undo `effects`."""
+        return self._undo_sarma(effects, "effect_error", "effect_ma")
+
     def outcomes(self, shocks: Array, initial: Array | None) -> Array:
         """Solve for y, given all else on the right-hand side and, if dynamic, the y that came before."""
-        matrix = self._matrix("spatial_lag")
-        solve = inverse_filter(matrix, self.values["spatial_lag"])
+        solve = inverse_filter(self._places["spatial_lag"], self.values["spatial_lag"])
         if initial is None:
             return solve(shocks)
-        path = [initial]
+        path, matrix = [initial], self._places["spatial_lag"].matrix
         for shock in shocks.T:
             carried = self.values["time_lag"] * path[-1] + self.values["space_time_lag"] * (matrix @ path[-1])
             path.append(solve(carried + shock))
@@ -75,19 +82,12 @@ class Process:
 
     def _sarma(self, block: Array, autoregressive: str, moving: str) -> Array:
         if self.values[moving]:
-            block = block + self.values[moving] * (self._matrix(moving) @ block)
-        return inverse_filter(self._matrix(autoregressive), self.values[autoregressive])(block)
+            block = block + self.values[moving] * (self._places[moving].matrix @ block)
+        return inverse_filter(self._places[autoregressive], self.values[autoregressive])(block)
 
-    def _matrix(self, name: str) -> csr_array:
-        own = self._places[name]
-        if own is self._weights:
-            return csr_array(own.matrix)
-        order = pd.Index(own.ids).get_indexer(pd.Index(self._weights.ids))
-        if own.n != self._weights.n or (order < 0).any():
-            raise WeightsError(
-                f"The weights of {name} list other units than `weights`. Give both the same ids."
-            )
-        return csr_array(own.matrix)[order][:, order]
+    def _undo_sarma(self, block: Array, autoregressive: str, moving: str) -> Array:
+        block = block - self.values[autoregressive] * (self._places[autoregressive].matrix @ block)
+        return inverse_filter(self._places[moving], -self.values[moving])(block)
 
     def _check_values(self) -> None:
         for name in _VARIANCES:
@@ -98,7 +98,16 @@ class Process:
         for name in ("spatial_lag", "spatial_error", "effect_error"):
             value, weights = self.values[name], self._places[name]
             # The row sums settle nearly every case, and the exact interval costs an eigenvalue search.
-            if value and abs(value) * abs(weights.matrix).sum(axis=1).max() > 1 - 1e-12:
+            if value and abs(value) * (weights.matrix @ np.ones(weights.n)).max() > 1 - 1e-12:
                 lower, upper = weights.bounds
                 if not lower < value < upper * (1 - 1e-12):
                     raise DataError(f"{name} = {value} is outside its interval ({lower:.4g}, {upper:.4g}).")
+
+
+def _aligned(own: Weights, weights: Weights, place: str) -> Weights:
+    if own.ids.equals(weights.ids):
+        return own
+    order = own.ids.get_indexer(weights.ids)
+    if own.n != weights.n or (order < 0).any():
+        raise WeightsError(f"The {place} weights list other units than `weights`. Give both the same ids.")
+    return Weights(own.matrix[order][:, order], weights.ids, normalize=None)

@@ -90,7 +90,7 @@ class Study:
         (the mean reported one) and ``coverage`` (of normal intervals at ``level``; an interval without a
         standard error counts as a miss).
         """
-        names = [name for name in self.estimates if name in self.truth]
+        names = self.estimates.columns.intersection(self.truth.index)
         errors = self.estimates[names] - self.truth[names]
         return pd.DataFrame(
             {
@@ -131,8 +131,7 @@ def monte_carlo(
     Study
     """
     rows = replicate(partial(_record, experiment), replications, seed=seed, n_jobs=n_jobs)
-    columns = pd.MultiIndex.from_tuples(list(rows.columns))
-    rows = rows.set_axis(columns, axis=1)
+    rows = rows.set_axis(pd.Index(list(rows.columns)), axis=1)
     estimates, std_errors = (pd.DataFrame(rows[kind]) for kind in ("estimate", "std_error"))
     return Study(estimates, std_errors, pd.Series(dict(truth), dtype=float))
 

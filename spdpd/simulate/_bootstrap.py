@@ -1,0 +1,119 @@
+"""The model-based bootstrap. Resampling units would break the map, so innovations are resampled instead."""
+
+from __future__ import annotations
+
+from functools import partial
+from importlib import import_module
+from inspect import signature
+from typing import Any
+
+import numpy as np
+
+from spdpd._errors import DataError
+from spdpd._input.weights import Weights
+from spdpd._results.base import Results, choose
+from spdpd._types import Array
+from spdpd.simulate._panel import panel
+from spdpd.simulate._process import Process
+from spdpd.simulate._studies import Study, monte_carlo
+
+
+def bootstrap(
+    fit: Results,
+    replications: int = 999,
+    *,
+    draws: str = "residuals",
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Study:
+    """Draw new outcomes from a fitted model, and fit each in the same way.
+
+    The regressors, the weights, fixed effects and initial values stay as they are. Innovations and
+    random effects are drawn afresh, at the estimated variances.
+
+    Parameters
+    ----------
+    fit : Results
+        Of any model that describes the whole outcome. That leaves out ``Between``, ``endog``, and a
+        ``DynamicError`` that models its initial values.
+    replications, seed, n_jobs
+        As in `replicate`.
+    draws : {"residuals", "normal"}
+        Resample the standardised estimates of the innovations and random unit effects, or draw normal ones.
+
+    Returns
+    -------
+    Study
+        Its ``truth`` is ``fit.params``, so the ``sd`` of its summary is the bootstrap standard error.
+    """
+    choose("draws", draws, ("residuals", "normal"))
+    record, names = fit._record, fit.params.index
+    if record.model == "Between" or record.options.get("endog") or names.str.startswith("initial:").any():
+        raise DataError(
+            "This fit does not say how all of its data arise (it is a between fit, or has endogenous "
+            "regressors or initial values), so it cannot be bootstrapped. Use cov_type='qml', or "
+            "simulate.monte_carlo."
+        )
+    study = monte_carlo(_Refit(fit, draws), {}, replications, seed=seed, n_jobs=n_jobs)
+    return Study(
+        study.estimates.set_axis(names, axis=1), study.std_errors.set_axis(names, axis=1), fit.params
+    )
+
+
+class _Refit:
+    """One replication. The units are renumbered and the columns renamed, so that no formula runs again."""
+
+    def __init__(self, fit: Results, draws: str) -> None:
+        record = fit._record
+        source, structure = record.panel, record.structure
+        self.weights = Weights(source.space.matrix, normalize=None)
+        places = {option: Weights(space.matrix, normalize=None) for option, space in source.spaces.items()}
+        columns = {f"x{j}": column for j, column in enumerate([*source.x.values(), *source.extra.values()])}
+        plain = dict(zip([*source.x, *source.extra], columns, strict=True))
+        terms = plain | {term: f"W({plain[name]})" for name, term in record.design.durbin.items()}
+        self.params = {terms.get(name, name): value for name, value in fit._values.items()}
+        if self.params.get("sigma2_effect", 0) < 0:  # As a moment estimate can be.
+            self.params["sigma2_effect"] = 0.0
+        # The dynamic model with spatial errors has independent effects, as Anselin's does.
+        shared = structure.shared and record.model != "DynamicError"
+        self.design: dict[str, Any] = {"places": places, "structure": "kkp" if shared else "general"}
+        process = Process(self.weights, self.params, **self.design)
+        # Nothing uses a regressor's value in the initial period, where it may be missing.
+        self.design["regressors"] = {name: np.nan_to_num(column) for name, column in columns.items()}
+        self.periods = record.design.y.shape[1]
+        if self.periods < source.n_periods:
+            self.params.setdefault("time_lag", 0.0)
+            self.design |= {"initial": source.y[:, 0], "burn_in": 0}
+        units, periods = fit._effects
+        if structure.units == "fixed":
+            self.design["unit_effects"] = units
+        if structure.periods == "fixed" and periods is not None:
+            self.design["time_effects"] = np.pad(periods, (source.n_periods - self.periods, 0))
+        if draws == "residuals":
+            self.design["law"] = partial(_resample, _standardised(process.innovations(fit._residuals())))
+            if structure.units == "random" and units is not None and units.any():
+                self.design["effect_law"] = partial(
+                    _resample, _standardised(process.effect_innovations(units))
+                )
+
+        self.model = getattr(import_module("spdpd"), record.model)
+        self.formula = "y ~ " + " + ".join([str(int(source.intercept)), *(plain[name] for name in source.x)])
+        options: dict[str, Any] = record.options | places | {"unit": "unit", "time": "time"}
+        options |= {"cov_type": record.cov_type, "logdet": record.logdet, "progress": False}
+        options |= {key: [plain[name] for name in options.get(key, ())] for key in ("durbin", "instruments")}
+        self.options, self.fit_options = (
+            {key: value for key, value in options.items() if key in signature(function).parameters}
+            for function in (self.model, self.model.fit)
+        )
+
+    def __call__(self, rng: np.random.Generator) -> Results:
+        data = panel(self.weights, self.periods, self.params, seed=rng, **self.design)
+        return self.model(self.formula, data, self.weights, **self.options).fit(**self.fit_options)
+
+
+def _standardised(values: Array) -> Array:
+    return (values.ravel() - values.mean()) / values.std()
+
+
+def _resample(pool: Array, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    return rng.choice(pool, shape)
