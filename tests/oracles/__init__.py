@@ -1,0 +1,1 @@
+"""Dense textbook versions of the estimators, which share no code with the package."""
