@@ -13,6 +13,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 CHECKED = os.environ.get("SPDPD_CHECKED") == "1"
+OPENMP = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": CHECKED,
@@ -25,13 +26,13 @@ DIRECTIVES = {
 class BuildKernels(build_ext):
     """Adds optimisation flags, and OpenMP where the compiler has it."""
 
-    def openmp_works(self, compile_flags, link_flags):
+    def accepts(self, code, compile_flags, link_flags=()):
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
-            source.write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
+            source.write_text(code)
             try:
                 objects = self.compiler.compile([str(source)], folder, extra_postargs=compile_flags)
-                self.compiler.link_executable(objects, "probe", folder, extra_postargs=link_flags)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=list(link_flags))
             except (CompileError, LinkError):
                 return False
         return True
@@ -39,8 +40,13 @@ class BuildKernels(build_ext):
     def build_extensions(self):
         msvc = self.compiler.compiler_type == "msvc"
         flags = ["/O2"] if msvc else ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
+        # GCC would otherwise interleave the loops over links, which undoes the vectors over lanes.
+        if not msvc and self.accepts(
+            "int main(void) { return 0; }\n", ["-Werror", "-fno-loop-unroll-and-jam"]
+        ):
+            flags.append("-fno-loop-unroll-and-jam")
         openmp = (["/openmp"], []) if msvc else (["-fopenmp"], ["-fopenmp"])
-        if os.environ.get("SPDPD_OPENMP") == "0" or not self.openmp_works(*openmp):
+        if os.environ.get("SPDPD_OPENMP") == "0" or not self.accepts(OPENMP, *openmp):
             openmp = ([], [])
         for extension in self.extensions:
             extension.extra_compile_args += flags + openmp[0]

@@ -164,9 +164,17 @@ def impulse_response(
     return ax
 
 
-def forecast(fit: Results, data: Any, unit: Any, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
-    """Draw one unit's past outcomes, and its forecast with a band."""
-    future, columns = _dynamic(fit)._forecast(data, level, None)
+def forecast(
+    fit: Results,
+    data: Any,
+    unit: Any,
+    level: float = 0.95,
+    *,
+    time_effects: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one unit's past outcomes, and its forecast with a band. The arguments are those of ``fit.forecast``."""
+    future, columns = _dynamic(fit)._forecast(data, level, time_effects)
     panel, ax = fit._record.panel, _axes(ax)
     row, past = panel.locate([unit])[0], panel.n_periods
     ahead = np.arange(past, past + future.n_periods)

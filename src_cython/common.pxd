@@ -18,14 +18,17 @@ cdef extern from *:
     #endif
     #if defined(__GNUC__)
     #define SPDPD_INLINED __attribute__((always_inline)) void
+    #define SPDPD_PREFETCH(address) __builtin_prefetch(address)
     #else
     #define SPDPD_INLINED void
+    #define SPDPD_PREFETCH(address) ((void)0)
     #endif
     """
     # A function that returns `hot` is compiled for AVX-512, AVX2 and the baseline, and the
     # loader picks one for the processor. What it calls must be `inlined` to share in that.
     ctypedef void hot "SPDPD_HOT"
     ctypedef void inlined "SPDPD_INLINED"
+    void prefetch "SPDPD_PREFETCH"(const void*) noexcept nogil
 
 
 cdef inline inlined add_dot(double* total, const double* x, const double* y, offset_t size) noexcept nogil:
@@ -58,27 +61,39 @@ cdef inline inlined add_scaled(double* y, double a, const double* x, offset_t si
 
 
 cdef inline inlined combine_lanes(
-    int lanes, real* out, real keep, real scale, const real* weights, offset_t stride,
+    int lanes, offset_t second, real* out, real keep, real scale, const real* weights, offset_t stride,
     const index_t* rows, offset_t count, const real* source, offset_t width,
 ) noexcept nogil:
-    cdef real total[32]
+    # With an offset second, another run of lanes starts there. It may overlap the first.
+    cdef real head[32]
+    cdef real tail[16]
     cdef const real* row
     cdef real weight
     cdef offset_t entry
-    cdef int lane
+    cdef int lane, more = lanes if second else 0
     for lane in range(lanes):
-        total[lane] = 0
+        head[lane] = 0
+    for lane in range(more):
+        tail[lane] = 0
     for entry in range(count):
         weight = weights[entry * stride]
         row = source + rows[entry] * width
         for lane in range(lanes):
-            total[lane] += weight * row[lane]
+            head[lane] += weight * row[lane]
+        for lane in range(more):
+            tail[lane] += weight * row[second + lane]
     if keep == 0:
         for lane in range(lanes):
-            out[lane] = scale * total[lane]
+            out[lane] = scale * head[lane]
+        for lane in range(more):
+            out[second + lane] = scale * tail[lane]
     else:
+        for lane in range(more):
+            tail[lane] = keep * out[second + lane] + scale * tail[lane]
         for lane in range(lanes):
-            out[lane] = keep * out[lane] + scale * total[lane]
+            out[lane] = keep * out[lane] + scale * head[lane]
+        for lane in range(more):
+            out[second + lane] = tail[lane]
 
 
 cdef inline inlined combine(
@@ -86,25 +101,29 @@ cdef inline inlined combine(
     const index_t* rows, offset_t count, const real* source, offset_t width,
 ) noexcept nogil:
     # out = keep * out + scale * (a weighted sum of rows of source). Constant lane counts keep
-    # the sums in registers.
-    cdef offset_t at = 0
-    while at + 32 <= width:
-        combine_lanes(32, out + at, keep, scale, weights, stride, rows, count, source + at, width)
-        at += 32
-    if width & 16:
-        combine_lanes(16, out + at, keep, scale, weights, stride, rows, count, source + at, width)
-        at += 16
-    if width & 8:
-        combine_lanes(8, out + at, keep, scale, weights, stride, rows, count, source + at, width)
-        at += 8
-    if width & 4:
-        combine_lanes(4, out + at, keep, scale, weights, stride, rows, count, source + at, width)
-        at += 4
-    if width & 2:
-        combine_lanes(2, out + at, keep, scale, weights, stride, rows, count, source + at, width)
-        at += 2
-    if width & 1:
-        combine_lanes(1, out + at, keep, scale, weights, stride, rows, count, source + at, width)
+    # the sums in registers, and two overlapping runs cover any remainder in one pass.
+    cdef offset_t rest = width
+    while rest >= 32:
+        combine_lanes(32, 0, out, keep, scale, weights, stride, rows, count, source, width)
+        out, source, rest = out + 32, source + 32, rest - 32
+    if rest > 16:
+        combine_lanes(16, rest - 16, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest == 16:
+        combine_lanes(16, 0, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest > 8:
+        combine_lanes(8, rest - 8, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest == 8:
+        combine_lanes(8, 0, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest > 4:
+        combine_lanes(4, rest - 4, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest == 4:
+        combine_lanes(4, 0, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest == 3:
+        combine_lanes(3, 0, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest == 2:
+        combine_lanes(2, 0, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest == 1:
+        combine_lanes(1, 0, out, keep, scale, weights, stride, rows, count, source, width)
 
 
 cdef inline offset_t find(const index_t* values, offset_t low, offset_t high, index_t value) noexcept nogil:

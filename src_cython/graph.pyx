@@ -1,20 +1,14 @@
 """Walks over the graph of a CSR matrix: a local numbering, and the search for a symmetric twin."""
 import numpy as np
 
-from common cimport find, index_t, offset_t
+from common cimport index_t, offset_t, prefetch
 from cython.parallel cimport prange
 from libc.math cimport fabs, sqrt
 from libc.stdlib cimport qsort
+from libc.string cimport memcpy
 
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define SPDPD_PREFETCH(address) __builtin_prefetch(address)
-    #else
-    #define SPDPD_PREFETCH(address)
-    #endif
-    """
-    void prefetch "SPDPD_PREFETCH"(const void*) noexcept nogil
+cdef enum:
+    SHORT = 24
 
 
 cdef int compare(const void* a, const void* b) noexcept nogil:
@@ -38,11 +32,15 @@ cdef inline void sort(offset_t* keys, offset_t size) noexcept nogil:
 
 
 def breadth_first(const index_t[::1] indptr, const index_t[::1] indices, const index_t[::1] rank):
-    """Number the rows breadth first, with every tie broken by rank."""
+    """Number the rows breadth first, with every tie broken by rank.
+
+    Rows are then grouped by length within short windows, so that loops over them are predictable.
+    """
     cdef index_t n = rank.shape[0], head = 0, tail = 0, first, seed, node, other
     cdef offset_t entry
     cdef offset_t[::1] queue = np.empty(n, np.int64)
-    cdef unsigned char[::1] seen = np.zeros(n, np.uint8)
+    cdef unsigned char[::1] seen = np.zeros(n, np.uint8), lengths = np.empty(n, np.uint8)
+    cdef index_t counts[SHORT + 2]
     cdef index_t[::1] ranked = np.empty(n, np.int32)
     with nogil:
         for node in range(n):
@@ -58,6 +56,7 @@ def breadth_first(const index_t[::1] indptr, const index_t[::1] indices, const i
                     prefetch(&indptr[<index_t>(queue[head + 16] & 0x7FFFFFFF)])
                     prefetch(&indices[0] + indptr[<index_t>(queue[head + 8] & 0x7FFFFFFF)])
                 node = <index_t>(queue[head] & 0x7FFFFFFF)
+                lengths[head] = min(indptr[node + 1] - indptr[node], <index_t>SHORT)
                 head += 1
                 first = tail
                 for entry in range(indptr[node], indptr[node + 1]):
@@ -67,7 +66,18 @@ def breadth_first(const index_t[::1] indptr, const index_t[::1] indices, const i
                         queue[tail] = (<offset_t>rank[other] << 32) | other
                         tail += 1
                 sort(&queue[0] + first, tail - first)
-    return (np.asarray(queue) & 0x7FFFFFFF).astype(np.int32)
+        for head in range(0, n, 256):
+            tail = min(head + 256, n)
+            for other in range(SHORT + 2):
+                counts[other] = 0
+            for node in range(head, tail):
+                counts[lengths[node] + 1] += 1
+            for other in range(SHORT):
+                counts[other + 1] += counts[other]
+            for node in range(head, tail):
+                ranked[head + counts[lengths[node]]] = <index_t>(queue[node] & 0x7FFFFFFF)
+                counts[lengths[node]] += 1
+    return np.asarray(ranked)
 
 
 def renumber(
@@ -75,70 +85,91 @@ def renumber(
     const index_t[::1] order, int threads,
 ):
     """Return (data, indices, indptr) of matrix[order][:, order], with sorted rows."""
-    cdef index_t n = order.shape[0], row, source, size
-    cdef offset_t entry, at, key
-    cdef index_t[::1] position = np.empty(n, np.int32)
+    cdef index_t n = order.shape[0], row, size, ahead
+    cdef offset_t at, source
+    cdef index_t[::1] position = np.empty(n, np.int32), sources = np.zeros(n + 16, np.int32)
     cdef index_t[::1] starts = np.zeros(n + 1, np.int32)
     cdef index_t[::1] columns = np.empty(indices.shape[0], np.int32)
-    values = np.empty(indices.shape[0])
-    cdef double[::1] out = values
-    # Each row is sorted as (column, source entry) keys in the place that its values then take.
-    cdef offset_t[::1] keys = values.view(np.int64)
+    cdef double[::1] values = np.empty(indices.shape[0])
     with nogil:
-        for row in range(n):
+        for row in prange(n, num_threads=threads, schedule="static"):
             position[order[row]] = row
-            starts[row + 1] = starts[row] + indptr[order[row] + 1] - indptr[order[row]]
-        for source in prange(n, num_threads=threads, schedule="static"):
-            at = starts[position[source]]
-            size = indptr[source + 1] - indptr[source]
-            if size == 0:
-                continue
-            for entry in range(size):
-                keys[at + entry] = (<offset_t>position[indices[indptr[source] + entry]] << 32) | entry
-            sort(&keys[at], size)
-            for entry in range(at, at + size):
-                key = keys[entry]
-                columns[entry] = <index_t>(key >> 32)
-                out[entry] = data[indptr[source] + (key & 0x7FFFFFFF)]
-    return values, np.asarray(columns), np.asarray(starts)
+            sources[row] = indptr[order[row]]
+            starts[row + 1] = indptr[order[row] + 1] - sources[row]
+        for row in range(n):
+            starts[row + 1] += starts[row]
+        for row in prange(n, num_threads=threads, schedule="static"):
+            at, size, source, ahead = starts[row], starts[row + 1] - starts[row], sources[row], sources[row + 16]
+            if size:
+                prefetch(&indices[0] + ahead)
+                prefetch(&data[0] + ahead)
+                prefetch(&data[0] + ahead + 6)
+                sort_row(&indices[source], &data[source], size, &position[0], &columns[at], &values[at])
+    return np.asarray(values), np.asarray(columns), np.asarray(starts)
 
 
-def symmetrise(const index_t[::1] indptr, const index_t[::1] indices, const double[::1] data):
-    """Find s for which diag(s) W diag(s)^-1 is symmetric.
+cdef inline void sort_row(
+    const index_t* indices, const double* data, index_t size, const index_t* position,
+    index_t* columns, double* values,
+) noexcept nogil:
+    cdef index_t labels[SHORT]
+    cdef index_t i, j, below
+    cdef offset_t key
+    if size <= SHORT:
+        # Counting the smaller labels takes no branch that depends on them.
+        for i in range(size):
+            labels[i] = position[indices[i]]
+        for i in range(size):
+            below = 0
+            for j in range(size):
+                below += labels[j] < labels[i]
+            columns[below], values[below] = labels[i], data[i]
+        return
+    # A long row is sorted as (column, source entry) keys in the place that its values then take.
+    for i in range(size):
+        key = (<offset_t>position[indices[i]] << 32) | i
+        memcpy(values + i, &key, sizeof(key))
+    qsort(values, size, sizeof(key), compare)
+    for i in range(size):
+        memcpy(&key, values + i, sizeof(key))
+        columns[i], values[i] = <index_t>(key >> 32), data[key & 0x7FFFFFFF]
+
+
+def symmetrise(const index_t[::1] indptr, const index_t[::1] indices, const double[::1] data, int threads):
+    """Find s for which diag(s) W diag(s)^-1 is symmetric; the rows must be sorted.
 
     Returns s and the entries of that matrix, or None if there is no such s.
     """
-    cdef index_t n = indptr.shape[0] - 1, head = 0, tail = 0, seed, node, other
-    cdef offset_t entry, mirror
-    cdef double wanted
-    cdef bint failed = False
-    cdef double[::1] mass = np.zeros(n)
-    cdef double[::1] out = np.empty(data.shape[0])
-    cdef index_t[::1] queue = np.empty(n, np.int32)
+    cdef index_t n = indptr.shape[0] - 1, head = 0, tail = 0, seed, node, other, entry, faults = 0
+    cdef double[::1] mass = np.zeros(n), out = np.empty(data.shape[0])
+    cdef index_t[::1] queue = np.array(indptr)
+    cdef double flow
     with nogil:
+        # Row by row, the mirror of an entry is the next unread one of its column's row.
+        for node in range(n):
+            for entry in range(indptr[node], indptr[node + 1]):
+                other = indices[entry]
+                if queue[other] == indptr[other + 1] or indices[queue[other]] != node:
+                    with gil:
+                        return None
+                out[entry] = data[queue[other]]
+                queue[other] += 1
         for seed in range(n):
             if mass[seed] == 0:
-                mass[seed] = 1
-                queue[tail] = seed
+                mass[seed], queue[tail] = 1, seed
                 tail += 1
-            while head < tail and not failed:
+            while head < tail:
                 node = queue[head]
                 head += 1
                 for entry in range(indptr[node], indptr[node + 1]):
-                    other = indices[entry]
-                    mirror = find(&indices[0], indptr[other], indptr[other + 1], node)
-                    wanted = mass[node] * data[entry] / data[mirror] if mirror >= 0 else 0
-                    if not 1e-60 < wanted < 1e60:
-                        failed = True
-                        break
-                    if mass[other] == 0:
-                        mass[other] = wanted
-                        queue[tail] = other
+                    if mass[indices[entry]] == 0:
+                        flow = mass[node] * data[entry] / out[entry]
+                        mass[indices[entry]] = flow if 1e-60 < flow < 1e60 else 1
+                        queue[tail] = indices[entry]
                         tail += 1
-                    elif fabs(mass[other] - wanted) > 1e-11 * wanted:
-                        failed = True
-                        break
-                    out[entry] = sqrt(data[entry]) * sqrt(data[mirror])
-            if failed:
-                break
-    return None if failed else (np.sqrt(mass), np.asarray(out))
+        for node in prange(n, num_threads=threads if data.shape[0] > 200000 else 1, schedule="static"):
+            for entry in range(indptr[node], indptr[node + 1]):
+                flow = mass[node] * data[entry]
+                faults += not fabs(flow - mass[indices[entry]] * out[entry]) <= 1e-11 * flow
+                out[entry] = sqrt(data[entry] * out[entry])
+    return None if faults else (np.sqrt(mass), np.asarray(out))

@@ -25,6 +25,8 @@ cdef struct Sweep:
     double* sums            # s
     double* passed          # what each subtree passes to its front in a forward solve
     double* carried         # Z[front, visited] e[visited]
+    index_t* waiting        # how many children yet to be served have each row of the front
+    double* row
     offset_t lanes
 
 
@@ -89,11 +91,35 @@ cdef inline inlined invert_front(
         end = begin
 
 
+cdef inline inlined carry(
+    Sweep* sweep, const double* upper, const double* turned, double* carried, offset_t at,
+    offset_t width, offset_t height,
+) noexcept nogil:
+    # Extend the carried sums to the supernode's own units, read s there, and then visit those units.
+    cdef offset_t lanes = sweep.lanes, j
+    cdef const double* vectors = sweep.vectors + at
+    for j in range(width - 1, -1, -1):
+        combine(
+            carried + j * lanes, <double>0, <double>-1, upper + j * (height + 1) + 1, 1,
+            sweep.counting + j + 1, height - j - 1, carried, lanes,
+        )
+    memcpy(sweep.sums + at, carried, width * lanes * sizeof(double))
+    for j in range(width - 1):
+        combine(
+            sweep.sums + at + j * lanes, <double>1, <double>1, turned + j * (height + 1) + 1, 1,
+            sweep.counting + j + 1, width - j - 1, vectors, lanes,
+        )
+    for j in range(height):
+        combine(
+            carried + j * lanes, <double>1, <double>1, turned + j * height, 1, sweep.counting, width, vectors, lanes
+        )
+
+
 cdef hot visit(Fronts* fronts, Sweep* sweep, index_t node) noexcept nogil:
     cdef offset_t width = fronts.first[node + 1] - fronts.first[node]
     cdef offset_t height = fronts.starts[node + 1] - fronts.starts[node]
     cdef offset_t below = height - width, lanes = sweep.lanes, n = fronts.first[fronts.count]
-    cdef offset_t i, j, at, size, skip, total = 0
+    cdef offset_t i, j, size, skip, total = 0
     cdef int side, sides = fronts.sides
     cdef const double* panel[2]
     cdef double* z[2]
@@ -116,20 +142,19 @@ cdef hot visit(Fronts* fronts, Sweep* sweep, index_t node) noexcept nogil:
     for side in range(sides):
         out = sweep.inverse + side * fronts.panels[fronts.count] + fronts.panels[node]
         memcpy(out, z[side], width * height * sizeof(double))
-        carried = sweep.carried + side * height * lanes
-        for j in range(width - 1 if lanes else -1, -1, -1):
-            at = (side * n + fronts.first[node] + j) * lanes
-            combine(
-                carried + j * lanes, <double>0, <double>-1, panel[sides - 1 - side] + j * (height + 1) + 1,
-                1, sweep.counting + j + 1, height - j - 1, carried, lanes,
+        if lanes:
+            carry(
+                sweep, panel[sides - 1 - side], z[sides - 1 - side], sweep.carried + side * height * lanes,
+                (side * n + fronts.first[node]) * lanes, width, height,
             )
-            memcpy(sweep.sums + at, carried + j * lanes, lanes * sizeof(double))
-            for i in range(j, height):
-                add_scaled(carried + i * lanes, z[side][i + j * height], sweep.vectors + at, lanes)
+    memset(sweep.waiting, 0, height * sizeof(index_t))
     child = sweep.eldest[node]
     while child >= 0:
-        size = fronts.starts[child + 1] - fronts.starts[child] - fronts.first[child + 1] + fronts.first[child]
+        skip = fronts.starts[child] + fronts.first[child + 1] - fronts.first[child]
+        size = fronts.starts[child + 1] - skip
         total += sides * size * (size + lanes)
+        for j in range(size if lanes else 0):
+            sweep.waiting[fronts.places[skip + j]] += 1
         child = sweep.sibling[child]
     sweep.top += total
     out = sweep.top
@@ -137,6 +162,8 @@ cdef hot visit(Fronts* fronts, Sweep* sweep, index_t node) noexcept nogil:
     while child >= 0:
         skip = fronts.starts[child] + fronts.first[child + 1] - fronts.first[child]
         size, places = fronts.starts[child + 1] - skip, fronts.places + skip
+        for j in range(size if lanes else 0):
+            sweep.waiting[places[j]] -= 1
         for side in range(sides - 1, -1, -1):
             out -= size * (size + lanes)
             carried = sweep.carried + side * height * lanes
@@ -144,14 +171,15 @@ cdef hot visit(Fronts* fronts, Sweep* sweep, index_t node) noexcept nogil:
                 for i in range(size):
                     out[i + j * size] = z[side][places[i] + places[j] * height]
                 memcpy(out + size * size + j * lanes, carried + places[j] * lanes, lanes * sizeof(double))
-            if lanes and sweep.sibling[child] >= 0:
-                at = (side * fronts.starts[fronts.count] + skip) * lanes
-                for j in range(size):
-                    for i in range(height):
-                        add_scaled(
-                            carried + i * lanes, z[side][i + places[j] * height],
-                            sweep.passed + at + j * lanes, lanes,
-                        )
+            # This child's subtree now counts as visited, for the rows that its elder siblings have.
+            for i in range(height if lanes and sweep.sibling[child] >= 0 else 0):
+                if sweep.waiting[i]:
+                    for j in range(size):
+                        sweep.row[j] = z[sides - 1 - side][places[j] + i * height]
+                    combine(
+                        carried + i * lanes, <double>1, <double>1, sweep.row, 1, sweep.counting, size,
+                        sweep.passed + (side * fronts.starts[fronts.count] + skip) * lanes, lanes,
+                    )
         child = sweep.sibling[child]
 
 
@@ -174,9 +202,11 @@ def select(pattern, const double[:, ::1] values, const double[:, :, ::1] vectors
     cdef double[::1] front = np.empty(sides * tallest * tallest), room = np.empty(sides * stack + 1)
     cdef double[::1] passed = np.zeros(sides * fronts.starts[fronts.count] * lanes + 1)
     cdef double[::1] carried = np.zeros(sides * tallest * lanes + 1)
+    cdef index_t[::1] waiting = np.empty(tallest, np.int32)
+    cdef double[::1] row = np.empty(tallest)
     cdef Sweep sweep = Sweep(
         &values[0, 0], &inverse[0, 0], &front[0], &room[0], &eldest[0], &sibling[0], &counting[0],
-        NULL, &sums[0], &passed[0], &carried[0], lanes,
+        NULL, &sums[0], &passed[0], &carried[0], &waiting[0], &row[0], lanes,
     )
     if lanes:
         sweep.vectors = &vectors[0, 0, 0]

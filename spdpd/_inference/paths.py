@@ -57,7 +57,11 @@ def shock_variances(structure: Structure, values: Values, periods: int, lasting:
     n, rng, total = space.n, np.random.default_rng(seed), np.zeros((space.n, periods))
     exact = n <= EXACT_UNITS
     for first in range(0, n if exact else _PROBES, _WIDTH):
-        probes = np.eye(n, min(_WIDTH, n - first), -first) if exact else signs(rng, n, _WIDTH) / _PROBES**0.5
+        probes = (
+            np.eye(n, min(_WIDTH, n - first), -first)
+            if exact
+            else signs(rng, n, _WIDTH) / np.float64(_PROBES**0.5)
+        )
         passing, cumulative = np.zeros(n), np.zeros(probes.shape)
         for period, state in enumerate(
             responses(space, values, apply(loading, probes, ROUGHLY), periods, ROUGHLY)

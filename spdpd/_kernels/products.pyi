@@ -1,5 +1,3 @@
-from scipy.sparse import csr_array
-
 from spdpd._types import Array
 
 def multiply(
@@ -15,7 +13,4 @@ def multiply(
     weight: float,
     dots: bool,
     threads: int,
-) -> Array: ...
-def power_traces(
-    matrix: csr_array, transposed: csr_array | None, depth: int, stride: int, threads: int
 ) -> Array: ...

@@ -90,10 +90,10 @@ def analytic_bias(
     structure: Structure, curve: LogDeterminant, space: Space, values: Values, periods: int
 ) -> tuple[dict[str, float], str]:
     """Return n times the vector phi of equations 21, 23, 30 and 31, and the name of the form used."""
-    time, space_time, spatial = coefficients(values)
+    _, space_time, spatial = coefficients(values)
     n, removed = space.n, structure.lost if space.stochastic else 0
     form, integrated = "stable", 0
-    if space.stochastic and roots(values, 1.0) > max(1 - 2 / periods, 0.9) and space_time + spatial > 0.05:
+    if space.stochastic and roots(values, 1.0) > max(1 - 1 / periods, 0.9) and space_time + spatial > 0.05:
         # The unit eigenvalues of W that the transformation left carry a unit root.
         integrated = len(closed_classes(space)[1]) - removed
         form = "cointegrated" if integrated else form

@@ -151,7 +151,16 @@ def summits(likelihood: Likelihood, rough: bool = False) -> list[Optimum]:
     with np.errstate(all="ignore"):
         starts = likelihood.starts()
     found = [ascend(likelihood, start, rough=rough) for start in starts]
-    return _distinct([optimum for optimum in found if np.isfinite(optimum.value)] or found)
+
+    def proper(optimum: Optimum) -> bool:
+        # Where an intercept can cancel the residual along a null vector of I + d M, the likelihood
+        # grows without limit towards that bound, and only a maximum inside means anything.
+        pairs = zip(likelihood.axes, optimum.point, strict=True)
+        return np.isfinite(optimum.value) and not any(
+            a.name == "spatial_ma" and a.on_boundary(v) for a, v in pairs
+        )
+
+    return _distinct([optimum for optimum in found if proper(optimum)] or found)
 
 
 def _distinct(optima: list[Optimum]) -> list[Optimum]:

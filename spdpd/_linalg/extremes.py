@@ -10,6 +10,7 @@ from spdpd._errors import WeightsError
 from spdpd._kernels import graph
 from spdpd._linalg.factor import Factor
 from spdpd._linalg.pattern import Pattern, as_csr
+from spdpd._threads import get_threads
 from spdpd._types import Array
 
 _DENSE = 500
@@ -120,7 +121,7 @@ def spectral_radius(matrix: csr_array) -> float:
     common = common_row_sum(matrix)
     if common is not None:
         return common
-    twin = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data)
+    twin = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, get_threads())
     if twin is None:
         return asymmetric_end(matrix, -1)
     return symmetric_end(csr_array((twin[1], matrix.indices, matrix.indptr), shape=matrix.shape), -1)

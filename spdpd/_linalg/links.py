@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from spdpd._kernels import graph, products
@@ -20,6 +22,14 @@ Value = TypeVar("Value")
 EXACT_UNITS = 10_000
 # Below this many units, loading CHOLMOD and a second analysis cost more than they can save.
 CHOLMOD_UNITS = 2 * EXACT_UNITS
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """An empty array that starts on a cache line, so that a row of probes does not straddle two."""
+    size = prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 class Links:
@@ -52,7 +62,7 @@ class Links:
     def twin(self) -> tuple[Array, csr_array] | None:
         """A vector s and the symmetric matrix ``diag(s) W diag(s)^-1``, if there are such."""
         matrix = self.matrix
-        found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data)
+        found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, get_threads())
         if found is None:
             return None
         return found[0], csr_array((found[1], matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -77,26 +87,28 @@ class Links:
 
     def lag(self, block: Array, transposed: bool = False, scale: float = 1.0, shift: float = 0.0) -> Array:
         """Return ``scale W block + shift block`` for a block with one row per unit."""
-        block = np.ascontiguousarray(block, dtype=float)
+        single = block.dtype == np.float32
+        block = np.ascontiguousarray(block, dtype=np.float32 if single else float)
         if self.dense is not None:
             return scale * ((self.dense.T if transposed else self.dense) @ block) + shift * block
         matrix = self.transposed if transposed else self.matrix
-        out = np.empty_like(block)
+        data, scale = (
+            (self.entries(matrix, np.float32), scale * self.radius) if single else (matrix.data, scale)
+        )
+        out = aligned(block.shape, block.dtype) if self.n > 1000 else np.empty_like(block)
         products.multiply(
-            matrix.indptr,
-            matrix.indices,
-            matrix.data,
-            block,
-            out,
-            scale,
-            shift,
-            0,
-            block,
-            0,
-            False,
-            get_threads(),
+            matrix.indptr, matrix.indices, data, block, out, scale, shift, 0, block, 0, False, get_threads()
         )
         return out
+
+    def entries(self, matrix: csr_array, dtype: type) -> Array:
+        """The entries of W, its twin or its transpose over ``radius``, which any precision can hold."""
+        if dtype is np.float64:
+            return matrix.data if self.radius == 1 else matrix.data / self.radius
+        return self.cached(
+            id(matrix),
+            lambda: np.divide(matrix.data, self.radius, out=np.empty(matrix.nnz, dtype), casting="unsafe"),
+        )
 
     @cached_property
     def pattern(self) -> Pattern:

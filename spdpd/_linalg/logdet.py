@@ -15,8 +15,9 @@ from spdpd._types import Array
 
 METHODS = ("auto", "exact", "chebyshev", "barry-pace")
 _LONGEST, _MOST_BATCHES, _DEEPEST = 2000, 256, 8
-# Costs are in the time of one multiplication of the exact traces; a probe step visits a link in 1.5.
-_PROBE_COST = 1.5
+# Costs are in visits to a link by the walks for exact traces. A batch of probes makes one in about
+# half the time, and the exact factorisations of a map take as long as 400 for each link.
+_PROBE_COST, _EXACT_COST = 0.5, 400
 
 
 class LogDeterminant:
@@ -33,7 +34,11 @@ class LogDeterminant:
         self.wide = self.spectral
         self._patch: tuple[float, float, Array] | None = None
         if not self.spectral:
-            depth = 2 if depth_cost(links, 1) < 60 * links.n else 1
+            # With many neighbours, or a hub, longer walks cover the whole map.
+            depth = 0 if links.dense is not None else int(depth_cost(links, 1) < 20 * links.matrix.nnz)
+            depth += (
+                depth and links.matrix.nnz < 30 * links.n and depth_cost(links, 2) < 40 * links.matrix.nnz
+            )
             order = 24 if links.n <= EXACT_UNITS else 12
             self._use(Plan(enclosing(links, method == "barry-pace"), order, depth, 1, seed))
 
@@ -166,8 +171,7 @@ class LogDeterminant:
         if order > plan.order:
             plan = replace(plan, order=order)
         visits = _PROBE_COST * links.matrix.nnz * order / (2 if links.twin else 1)
-        # Exact factorisations of a map cost about as much as 2,000 multiplications per link.
-        budget = 2000 * links.matrix.nnz if self.asked == "auto" else max(20_000 * links.matrix.nnz, 2e9)
+        budget = _EXACT_COST * links.matrix.nnz if self.asked == "auto" else max(5000 * links.matrix.nnz, 5e8)
         decay = abs(float(plan.ellipse.split(a)[1])) ** 2 * (
             1 if links.twin and plan.ellipse.squeeze else 0.8
         )
@@ -193,7 +197,7 @@ class LogDeterminant:
 
     def traces(self, a: float, periods: int) -> tuple[float, float]:
         """Return ``tr G`` and ``tr G^2``, G = W (I - a W)^-1, well enough for a panel this long."""
-        if self.exact or not self.links.admits(a):
+        if self.exact or self.links.n <= EXACT_UNITS:
             return exact_traces(self.links, a)
         return self.settle(a, periods)
 

@@ -16,8 +16,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.sparse import csr_array
 
-from spdpd._kernels import products
-from spdpd._linalg.links import Links
+from spdpd._kernels import powers, products
+from spdpd._linalg.links import Links, aligned
 from spdpd._threads import get_threads
 from spdpd._types import Array
 
@@ -45,27 +45,35 @@ class Ellipse:
         return k, a * self.radius / k
 
 
-def signs(rng: np.random.Generator, n: int, count: int, dtype: type = np.float64) -> Array:
-    """Return an (n, count) block of random signs."""
+def signs(rng: np.random.Generator, n: int, count: int) -> Array:
+    """Return an (n, count) block of random signs, in single precision."""
     bits = np.unpackbits(np.frombuffer(rng.bytes((n * count + 7) // 8), np.uint8), count=n * count)
     bits += bits
     bits -= 1
-    return bits.view(np.int8).astype(dtype).reshape(n, count)
+    block = aligned((n, count), np.float32)
+    block.ravel()[:] = bits.view(np.int8)
+    return block
 
 
-def power_traces(links: Links, depth: int, stride: int = 1) -> Array:
-    """Return ``tr W^j`` up to j = 2 depth, with the work that it took in entry 0."""
-    transposed = None if links.twin else links.transposed
+def _walks(links: Links, depth: int, sample: bool) -> tuple[Array, float]:
+    def parts(matrix: csr_array) -> tuple[Array, Array, Array]:
+        return matrix.indptr, matrix.indices, links.entries(matrix, np.float32)
+
     return links.cached(
-        ("powers", depth, stride),
-        lambda: products.power_traces(links.similar, transposed, depth, stride, get_threads()),
+        ("powers", depth, sample),
+        lambda: powers.power_traces(
+            parts(links.similar),
+            None if links.twin else parts(links.transposed),
+            depth,
+            sample,
+            get_threads(),
+        ),
     )
 
 
 def depth_cost(links: Links, depth: int) -> float:
-    """Multiplications that exact traces to this depth would take, from a sample of units."""
-    stride = max(1, links.n // 30) | 1
-    return float(power_traces(links, depth, stride)[0]) * stride
+    """The visits to links that exact traces to this depth would take, from a sample of units."""
+    return _walks(links, depth, sample=True)[1]
 
 
 @lru_cache(maxsize=64)
@@ -82,20 +90,21 @@ def _faber_in_powers(ellipse: Ellipse, order: int) -> Array:
 def probe_moments(links: Links, ellipse: Ellipse, order: int, probes: Array) -> tuple[Array, float]:
     """Return ``z' F_j(W) z`` for each probe z and j up to order, and how far ``F_j z`` grew."""
     matrix: csr_array = links.similar
-    data = matrix.data.astype(probes.dtype, copy=False)
+    data = links.entries(matrix, probes.dtype.type)
     scale, squeeze = 1 / ellipse.radius, ellipse.squeeze
     # For a symmetric matrix F_i F_j = F_(i+j) + squeeze^j F_(i-j) gives two moments per product.
     doubling = links.twin is not None
     steps = (order + 1) // 2 if doubling else order
     moments = np.zeros((2 * steps + 1, probes.shape[1]))
     moments[0] = probes.shape[0] if probes[:, 0].all() else 1
-    current, previous, growth = probes, np.empty_like(probes), 0.0
+    current, previous, growth = probes, aligned(probes.shape, probes.dtype), 0.0
     for j in range(1, steps + 1):
         if j == 2 and not doubling:
-            previous = probes.copy()
+            previous = aligned(probes.shape, probes.dtype)
+            previous[:] = probes
         keep = 0 if j == 1 else -squeeze * (2 if j == 2 else 1)
         cross, square = products.multiply(
-            matrix.indptr, matrix.indices, data, current, previous, scale, -ellipse.centre * scale, keep,
+            matrix.indptr, matrix.indices, data, current, previous, scale * links.radius, -ellipse.centre * scale, keep,
             current if doubling else probes, 0, True, get_threads(),
         )  # fmt: skip
         current, previous = previous, current
@@ -134,9 +143,13 @@ class Series:
             squeeze = plan.ellipse.squeeze / 2 if plan.ellipse.squeeze > 0.2 else 0
             plan = replace(plan, ellipse=replace(plan.ellipse, squeeze=squeeze))
         self.plan = plan
-        known = min(2 * plan.depth, plan.order)
-        powers = np.concatenate([[links.n], power_traces(links, plan.depth)[1 : known + 1]])
-        self.samples[: known + 1] = (_faber_in_powers(plan.ellipse, known) @ powers)[:, None]
+        if plan.batches:
+            known = min(2 * plan.depth, plan.order)
+            traces = np.concatenate([[links.n], _walks(links, plan.depth, sample=False)[0][:known]])
+            scaled = Ellipse(
+                plan.ellipse.low / links.radius, plan.ellipse.high / links.radius, plan.ellipse.squeeze
+            )
+            self.samples[: known + 1] = (_faber_in_powers(scaled, known) @ traces)[:, None]
         self.moments = self.samples.mean(axis=1)
         self._degrees = np.arange(1, plan.order + 1)
 
@@ -156,7 +169,7 @@ class Series:
                     links,
                     ellipse,
                     order,
-                    signs(np.random.default_rng([plan.seed, index]), n, BATCH, np.float32),
+                    signs(np.random.default_rng([plan.seed, index]), n, BATCH),
                 ),
             )
 
@@ -204,35 +217,47 @@ def enclosing(links: Links, powers: bool = False) -> Ellipse:
     return Ellipse(-links.radius, links.radius, 0.0 if powers else 1.0 if links.twin else 0.5)
 
 
+def solve_steps(ellipse: Ellipse, a: float, tolerance: float) -> int:
+    """The products with W that an iterative solve should take."""
+    return int(np.log(tolerance) / np.log(np.clip(abs(float(ellipse.split(a)[1])), 1e-3, 0.999))) + 1
+
+
 def iterate(links: Links, a: float, block: Array, transposed: bool, tolerance: float) -> Array | None:
-    """Solve ``(I - a W) x = block`` by a three-term iteration; None if that would be slow."""
+    """Solve ``(I - a W) x = block`` by a three-term iteration; None if that would be slow.
+
+    A loose tolerance is met in single precision. The solution has the precision of the block.
+    """
     matrix = links.transposed if transposed else links.matrix
     dtype = np.float32 if tolerance >= 1e-5 else np.float64
-    size = max(abs(float(block.max())), abs(float(block.min())))
-    if size == 0:
-        return np.zeros(block.shape)
-    right = np.multiply(
-        block, 1 / size, dtype=float if dtype is np.float64 else None, out=np.empty(block.shape, dtype)
+    if abs(a) * links.radius >= 1:
+        return None
+    # Scaled, so that single precision holds data of any size.
+    size = 1.0 if block.dtype == dtype else max(abs(float(block.max())), abs(float(block.min()))) or 1.0
+    right = (
+        block
+        if block.dtype == dtype and block.flags.c_contiguous
+        else np.divide(block, size, out=aligned(block.shape, dtype), casting="unsafe")
     )
-    data = matrix.data.astype(dtype, copy=False)
+    data, stride = links.entries(matrix, dtype), max(1, len(right) // 2000)
     for ellipse in (enclosing(links), enclosing(links, powers=True))[: 1 if links.twin else 2]:
         k, r = (float(part) for part in ellipse.split(a))
-        if abs(a) * links.radius >= 1 or abs(r) > 0.97:
+        if abs(r) > 0.98:
             return None
-        expected = int(np.log(tolerance) / np.log(max(abs(r), 1e-3))) + 1
-        current, previous = right / dtype(k), np.zeros_like(right)
-        for step in range(1, 2 * expected + 10):
+        current, previous = np.divide(right, k, out=aligned(right.shape, dtype)), aligned(right.shape, dtype)
+        expected = solve_steps(ellipse, a, tolerance)
+        for step in range(2 * expected + 10):
             products.multiply(
-                matrix.indptr, matrix.indices, data, current, previous, a / k, 0, -ellipse.squeeze * r * r,
-                right, 1 / k, False, get_threads(),
+                matrix.indptr, matrix.indices, data, current, previous, a * links.radius / k, 0,
+                -ellipse.squeeze * r * r * (step > 0), right, 1 / k, False, get_threads(),
             )  # fmt: skip
             current, previous = previous, current
-            if step >= 0.6 * expected - 1:
-                stride = max(1, len(right) // 20_000)
-                change = np.linalg.norm(current[::stride] - previous[::stride]) * abs(r) / (1 - abs(r))
-                if change <= tolerance * np.linalg.norm(current[::stride]):
-                    del previous, right
-                    return np.multiply(current, size, dtype=float)
-                if not change < 1e12:
-                    break
+            if step < 0.8 * expected - 2:
+                continue
+            sample = current[::stride]
+            change = np.square(sample - previous[::stride], dtype=float).sum() * (r / (1 - abs(r))) ** 2
+            if change <= tolerance**2 * np.square(sample, dtype=float).sum():
+                del previous, right
+                return current if block.dtype == dtype else np.multiply(current, size, dtype=float)
+            if not change < 1e40:
+                break
     return None

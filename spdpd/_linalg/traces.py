@@ -13,14 +13,16 @@ from spdpd._linalg.factor import Factor, Term
 from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.logdet import distance, exact_traces
 from spdpd._linalg.operators import EXACTLY, Outer, Projection, Spatial, Word, apply, transpose
-from spdpd._linalg.series import signs
+from spdpd._linalg.series import BATCH, enclosing, signs, solve_steps
 from spdpd._linalg.space import Space
 from spdpd._types import Array
 
 _ONE_BLOCK = 200
 # Random probes stop at this relative standard error, which leaves half as much in a standard error.
 _SPREAD, _MOST_PROBES = 0.002, 4096
-ROUGHLY = 2e-4
+# The closed forms cost about as much as this many steps of an iterative solve, for each word.
+_FACTORISATION_STEPS = 150
+ROUGHLY, _PROBE_TOLERANCE = 2e-4, 1e-3
 
 
 class _Images(dict[Word, Array]):
@@ -91,10 +93,10 @@ class Tracer:
             for i in probed:
                 result[:, i] += np.einsum("ij,ij->i", block, images[words[i]])
         for half in range(2 if probed and not self._by_units else 0):
-            block = signs(np.random.default_rng([self.seed, 2, half]), self.size, self._batch)
+            block = signs(np.random.default_rng([self.seed, 2, half]), self.size, BATCH)
             images = _Images(block, self.tolerance)
             for i in probed:
-                result[half, i] = np.einsum("ij,ij->i", block, images[words[i]]) / self._batch
+                result[half, i] = np.einsum("ij,ij->i", block, images[words[i]]) / BATCH
         if self.projection is not None:
             for i, (forward, backward, inside) in enumerate(zip(*self._projected(words), strict=True)):
                 both = self.projection.along(inside) - forward - backward
@@ -105,21 +107,12 @@ class Tracer:
     def _by_units(self) -> bool:
         return self.size <= EXACT_UNITS
 
-    @property
-    def _batch(self) -> int:
-        return 16 if self.size < 200_000 else 8 if self.size < 500_000 else 4
-
     def _closed(self, words: Sequence[Word]) -> bool:
-        atoms = [atom for word in words for atom in word]
-        if not atoms:
+        if not any(words):
             return True
-        resolvents = [atom for atom in atoms if isinstance(atom, Spatial) and atom.kind == "resolvent"]
-        if len(resolvents) < len(atoms) or max(map(len, words)) > 1 or self.size <= _ONE_BLOCK:
+        if self.size <= _ONE_BLOCK or not _closed_form(words):
             return False
-        space = resolvents[0].space
-        if any(atom.space is not space for atom in resolvents) or space.dense is not None:
-            return False
-        return self.exact or self._by_units or not any(atom.a for atom in resolvents)
+        return self.exact or self._by_units or not any(getattr(word[0], "a", 0) for word in words if word)
 
     def _rank_one(self, word: Word) -> tuple[Array, Array]:
         at, outer = next((i, atom) for i, atom in enumerate(word) if isinstance(atom, Outer))
@@ -139,28 +132,51 @@ class Tracer:
             yield np.eye(self.size, min(width, self.size - first), -first)
 
     def _probed(self, words: Sequence[Word]) -> Array:
-        total = np.zeros((len(words), len(words)))
-
-        def add(block: Array) -> Array:
-            images = _Images(block, self.tolerance)
-            for i, word in enumerate(words):
-                turned = images[transpose(word)].ravel()
-                total[i] += [np.einsum("i,i", turned, images[other].ravel()) for other in words]
-            return np.array([np.einsum("ij,ij->j", images[word], images[word]) for word in words])
+        def products(block: Array, tolerance: float) -> tuple[Array, Array]:
+            images = _Images(block, tolerance)
+            left = [images[transpose(word)] for word in words]
+            right = [images[word] for word in words]
+            total, squares = np.zeros((len(words), len(words))), np.zeros((len(words), block.shape[1]))
+            # In strips that stay in the cache, summed in double precision.
+            rows = max(1, 20_000 // block.shape[1])
+            for first in range(0, self.size, rows):
+                a, b = (np.array([image[first : first + rows] for image in side]) for side in (left, right))
+                total += a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
+                squares += 0 if self._by_units else np.einsum("wij,wij->wj", b, b)
+            return (total + total.T) / 2, squares
 
         if self._by_units:
-            for block in self._unit_blocks():
-                add(block)
-            return (total + total.T) / 2
-        rng = np.random.default_rng([self.seed, 1])
-        squares = np.empty((len(words), 0))
+            return sum(products(block, self.tolerance)[0] for block in self._unit_blocks())
+        rng, count = np.random.default_rng([self.seed, 1]), 4 if self.size > 200_000 else BATCH
+        total, squares = np.zeros((len(words), len(words))), np.empty((len(words), 0))
+        atoms = [atom for word in words for atom in word if isinstance(atom, Spatial)]
+        steps = max(
+            (solve_steps(enclosing(atom.space), atom.a, _PROBE_TOLERANCE) for atom in atoms), default=0
+        )
+        tolerance = _PROBE_TOLERANCE
         while squares.shape[1] < _MOST_PROBES:
-            squares = np.hstack([squares, add(signs(rng, self.size, self._batch))])
-            if (
-                squares.std(axis=1, ddof=1) <= _SPREAD * squares.mean(axis=1) * squares.shape[1] ** 0.5
-            ).all():
+            more = products(signs(rng, self.size, count), tolerance)
+            total, squares, count = total + more[0], np.hstack([squares, more[1]]), BATCH
+            spread = (squares.std(axis=1, ddof=1) / np.maximum(squares.mean(axis=1), 1e-300)).max()
+            # A few probes say little of their own spread, so two more are asked for.
+            left = ((spread / _SPREAD) ** 2 + 2 - squares.shape[1]) / BATCH
+            if left <= 0:
                 break
-        return (total + total.T) / (2 * squares.shape[1])
+            if left * steps > _FACTORISATION_STEPS:
+                if _closed_form(words):
+                    return _closed_pairs(words, self.size)
+                tolerance = 0 if steps > 15 else tolerance
+        return total / squares.shape[1]
+
+
+def _closed_form(words: Sequence[Word]) -> bool:
+    # Whether each word is the identity or a resolvent of one sparse matrix.
+    atoms = [atom for word in words for atom in word]
+    spaces = {
+        atom.space if isinstance(atom, Spatial) and atom.kind == "resolvent" else None for atom in atoms
+    }
+    single = len(spaces) <= 1 and all(len(word) <= 1 for word in words)
+    return single and all(space is not None and space.dense is None for space in spaces)
 
 
 def _has_outer(word: Word) -> bool:

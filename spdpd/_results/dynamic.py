@@ -201,13 +201,14 @@ class _Paths(Results):
         design, space = self._design_of(future, dynamic=False), paths.lag_space(record.structure)
         count, sample = future.n_periods, record.design.y.shape[1]
 
+        last = 0.0 if self._effects[1] is None else self._effects[1][-1]
+        change = 0.0 if time_effects is None else self._period_levels(future.periods, time_effects) - last
+
         def path(values: Values) -> Array:
             units, levels = self._effects_at(values)
             pushes = design.combination(values) + (0.0 if units is None else units[:, None])
-            if time_effects is not None:
-                pushes += self._period_levels(future.periods, time_effects)
-            elif levels is not None:
-                pushes += levels[-1]
+            # Period effects move with the parameters, so given ones count from the last estimate.
+            pushes += change + (0.0 if levels is None else levels[-1])
             return paths.trajectory(space, values, record.design.y[:, -1], pushes)
 
         slopes, cov = self._slopes(

@@ -1,0 +1,50 @@
+"""Time spdpd beside its peers, and write the tables of docs/benchmarks.md."""
+
+import argparse
+import sys
+import warnings
+
+from bench.report import write_section
+from bench.speed import families, kernels, million, peers, scaling
+from bench.speed.common import environment
+
+SECTIONS = {
+    "counties": peers.counties,
+    "counties-random": peers.random_effects,
+    "small": peers.small,
+    "million": million.section,
+    "families": families.section,
+    "empirical": families.empirical,
+    "logdet": peers.logdet,
+    "kernels": kernels.section,
+    "scaling": scaling.section,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"sections to run, by default all: {', '.join(SECTIONS)}")
+    parser.add_argument("--print-only", action="store_true", help="leave docs/benchmarks.md as it is")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.names if name not in SECTIONS]:
+        parser.error(f"unknown section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
+    warnings.simplefilter("ignore")
+    for name, section in [
+        ("environment", environment),
+        *((n, SECTIONS[n]) for n in arguments.names or SECTIONS),
+    ]:
+        try:
+            markdown = section()
+        except (ImportError, FileNotFoundError) as error:
+            print(
+                f"Skipped {name}: {error}. It needs the bench extra, and ../shared for real data.",
+                file=sys.stderr,
+            )
+            continue
+        print(f"{markdown}\n", flush=True)
+        if not arguments.print_only:
+            write_section(name, markdown)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,105 @@
+"""Clocks, memory gauges and simulated panels."""
+
+import gc
+import os
+import platform
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import pandas as pd
+
+import spdpd
+from spdpd import simulate
+
+SHARED = Path(__file__).resolve().parents[3] / "shared"
+FORMULA, KEYS = "y ~ x1 + x2 + x3", {"unit": "unit", "time": "time"}
+SLOPES = {"x1": 1.0, "x2": -0.5, "x3": 0.25, "sigma2": 1.0, "sigma2_effect": 1.0}
+
+
+@contextmanager
+def without_cholmod() -> Iterator[None]:
+    with mock.patch("spdpd._linalg.cholmod.library", lambda: None):
+        yield
+
+
+def _status(field: str) -> float:
+    found = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
+    return 1024 * float(found.group(1))
+
+
+@dataclass
+class Timing:
+    seconds: float
+    # The peak of resident memory above that at the start; NaN outside Linux.
+    extra: float
+    result: Any
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.3g} s" if self.seconds >= 1 else f"{1000 * self.seconds:.3g} ms"
+
+    @property
+    def memory(self) -> str:
+        return f"{self.extra / 1e6:,.0f} MB"
+
+
+def measure(work: Callable[[], Any], budget: float = 3.0, cholmod: bool = False) -> Timing:
+    """The best time of as many runs as fit in the budget, at most 30, and the memory of the first."""
+    gc.collect()
+    linux, times, extra = sys.platform == "linux", [], float("nan")
+    if linux:
+        Path("/proc/self/clear_refs").write_text("5")
+        before = _status("VmRSS")
+    with mock.patch.dict(os.environ) if cholmod else without_cholmod():
+        while not times or (sum(times) + min(times) < budget and len(times) < 30):
+            result = None
+            start = time.perf_counter()
+            result = work()
+            times.append(time.perf_counter() - start)
+            if linux and len(times) == 1:
+                extra = _status("VmHWM") - before
+    return Timing(min(times), extra, result)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+@dataclass
+class Case:
+    """A simulated panel, with the raw matrix from which each fit makes fresh weights."""
+
+    matrix: Any
+    ids: pd.Index
+    data: pd.DataFrame
+
+    @classmethod
+    def draw(cls, weights: spdpd.Weights, periods: int, **params: float) -> "Case":
+        return cls(weights.matrix, weights.ids, simulate.panel(weights, periods, SLOPES | params, seed=1))
+
+    def weights(self) -> spdpd.Weights:
+        return spdpd.Weights(self.matrix, self.ids)
+
+    def fit(self, model: type, fitting: dict[str, Any] | None = None, **options: Any) -> spdpd.Results:
+        return model(FORMULA, self.data, self.weights(), **KEYS, **options).fit(
+            progress=False, **fitting or {}
+        )
+
+
+def environment() -> str:
+    names = ("numpy", "scipy", "pandas", "spreg", "pyfixest", "statspai", "neighbayes", "scikit-sparse")
+    installed = {item.name.lower().replace("_", "-"): item.version for item in metadata.distributions()}
+    versions = ", ".join(f"{name} {installed[name]}" for name in names if name in installed)
+    cpu = Path("/proc/cpuinfo")
+    processor = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
+    return (
+        f"Measured on {processor.group(1) if processor else platform.machine()} with {spdpd.get_threads()} threads, "
+        f"{platform.system()}, Python {platform.python_version()}, {versions}."
+    )

@@ -1,0 +1,62 @@
+"""A million units."""
+
+import numpy as np
+
+import spdpd
+from bench.report import table
+from bench.speed.common import FORMULA, Case, measure, verdict
+from spdpd import simulate
+
+UNITS, PERIODS = 1_000_000, 10
+
+
+def bare(cube):
+    """Demean within units and take cross products, of numbers that are already in order."""
+    flat = (cube - cube.mean(axis=1, keepdims=True)).reshape(-1, cube.shape[2])
+    return flat.T @ flat
+
+
+def section() -> str:
+    import pyfixest
+
+    contiguity, rows, timings = simulate.irregular_map(UNITS, shuffle=True), [], []
+    for label, weights, lag, most in (
+        ("Contiguity, 0.5", contiguity, 0.5, 10),
+        ("Contiguity, 0.95", contiguity, 0.95, 40),
+        ("6 nearest neighbours, 0.5", nearest := simulate.nearest_map(UNITS, shuffle=True), 0.5, 40),
+        ("6 nearest neighbours, 0.95", nearest, 0.95, 40),
+    ):
+        case = Case.draw(weights, PERIODS, spatial_lag=lag)
+        frame = case.data.memory_usage(deep=True).sum()
+        if not rows:
+            cube = np.ascontiguousarray(case.data[["y", "x1", "x2", "x3"]]).reshape(UNITS, PERIODS, 4)
+            floor = measure(lambda cube=cube: bare(cube))
+            pyfixest.feols(f"{FORMULA} | unit", case.data.head(1000))
+            peer = measure(lambda case=case: pyfixest.feols(f"{FORMULA} | unit", case.data, vcov="iid").se())
+            moments = measure(lambda case=case: case.fit(spdpd.GeneralizedMoments).std_errors)
+            del cube
+        ours = measure(lambda case=case: case.fit(spdpd.FixedEffects).numerical_error, budget=20)
+        timings.append(ours)
+        ratio, share = ours.seconds / floor.seconds, ours.extra / frame
+        speed, memory = (
+            f"{ratio:.1f} ({most}: {verdict(ratio <= most)})",
+            f"{share:.2f} (2: {verdict(share <= 2)})",
+        )
+        rows.append([label, ours, speed, memory, f"{ours.result:.3f}"])
+    return (
+        f"### A million units\n\nThe fixed-effects lag model at T = 10 with three regressors, on an irregular map with shuffled "
+        f"ids. The frame takes {frame / 1e6:.0f} MB. A bare NumPy demeaning and cross product of the same numbers takes {floor}.\n\n"
+        + table(
+            [
+                "Weights, coefficient",
+                "Time",
+                "Times bare NumPy (target)",
+                "Extra memory in frames (target)",
+                "`numerical_error`",
+            ],
+            rows,
+        )
+        + f"\n\npyfixest's non-spatial regression on the first frame takes {peer} and {peer.memory}, "
+        f"{peer.seconds / timings[0].seconds:.1f} times as long (target, at least 1: {verdict(peer.seconds >= timings[0].seconds)}). "
+        f"`GeneralizedMoments` takes {moments} and {moments.memory}."
+    )

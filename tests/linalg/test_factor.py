@@ -1,0 +1,119 @@
+import sys
+import types
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spdpd._linalg import cholmod, links
+from spdpd._linalg.operators import Spatial, conjugate, filtered, invert
+from spdpd._linalg.triangles import Triangles
+from tests.linalg.maps import KINDS, make, resolvent, space_of
+
+
+def check_factor(space, a):
+    n = space.n
+    system, block = np.eye(n) - a * space.matrix.toarray(), np.random.default_rng(0).standard_normal((n, 37))
+    factor, inverse = space.factorise(a), np.linalg.inv(system)
+    assert factor.logdet == pytest.approx(np.linalg.slogdet(system)[1], abs=1e-10)
+    assert_allclose(factor.solve(block), inverse @ block, atol=1e-10)
+    assert_allclose(factor.solve(block, transposed=True), inverse.T @ block, atol=1e-10)
+    selected, forward, backward = factor.select(block[:, :3], block[:, 3:6])
+    later = space.pattern.position[:, None] < space.pattern.position
+    assert_allclose(selected[space.pattern.diagonal], inverse.diagonal(), atol=1e-10)
+    assert_allclose(forward, (inverse * later) @ block[:, :3], atol=1e-10)
+    assert_allclose(backward, (inverse.T * later) @ block[:, 3:6], atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("share", [-0.9, 0.95])
+def test_factors_solves_and_the_selected_inverse(kind, share):
+    space = make(kind, 420)
+    check_factor(space, abs(share) * space.bounds[share > 0])
+
+
+@given(st.integers(1, 80), st.floats(0, 0.4), st.booleans(), st.integers(0, 9999))
+def test_any_pattern(n, density, symmetric, seed):
+    dense = np.random.default_rng(seed).random((n, n)) < density
+    check_factor(space_of(dense | dense.T if symmetric else dense), 0.7)
+
+
+def test_the_ordering_fills_no_more_than_superlu_does():
+    space = make("contiguity", 5000)
+    system = sparse.csc_array(sparse.eye_array(5000) - 0.5 * space.matrix)
+    reference = splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    assert np.count_nonzero(space.factorise(0.5).values) < 1.15 * reference.L.nnz
+
+
+@pytest.mark.parametrize("kind", ["contiguity", "nearest", "islands"])
+@pytest.mark.parametrize("a", [0.0, 1e-9, -0.8, 0.9])
+def test_martingale_triangles_match_the_dense_ones(kind, a):
+    space, block = make(kind, 300), np.random.default_rng(1).standard_normal((300, 4))
+    triangles, dense = Triangles([space]), resolvent(space, a)
+    rank = np.argsort(triangles.order)
+    diagonal, earlier = triangles.split((Spatial("resolvent", space, a),), block)
+    assert_allclose(diagonal, dense.diagonal(), atol=1e-12)
+    assert_allclose(earlier, ((dense + dense.T) * (rank[:, None] > rank)) @ block, atol=1e-11)
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+def test_martingale_triangles_of_a_product_over_two_maps(inverted):
+    space = make("contiguity", 250)
+    other = space.alongside(make("nearest", 250).matrix)
+    outer, block = (
+        np.eye(250) - 0.4 * other.matrix.toarray(),
+        np.random.default_rng(2).standard_normal((250, 3)),
+    )
+    outer = np.linalg.inv(outer) if inverted else outer
+    dense = outer @ resolvent(space, 0.6) @ np.linalg.inv(outer)
+    word = conjugate(
+        invert(filtered(other, 0.4)) if inverted else filtered(other, 0.4), Spatial("resolvent", space, 0.6)
+    )
+    triangles = Triangles([space, other])
+    rank = np.argsort(triangles.order)
+    diagonal, earlier = triangles.split(word, block)
+    assert_allclose(diagonal, dense.diagonal(), atol=1e-12)
+    assert_allclose(earlier, ((dense + dense.T) * (rank[:, None] > rank)) @ block, atol=1e-11)
+
+
+def test_cholmod_is_used_where_it_is_installed(monkeypatch):
+    pytest.importorskip("sksparse.cholmod", reason="the cholmod extra is not installed")
+    monkeypatch.setattr(links, "CHOLMOD_UNITS", 0)
+    space = make("contiguity", 2000)
+    values = [space.exact_logdet(a) for a in (-1.5, 0.0, 0.9)]
+    assert not space._factors
+    assert_allclose(values, [space.factorise(a).logdet for a in (-1.5, 0.0, 0.9)], atol=1e-9)
+    assert space.exact_logdet(1.3) == pytest.approx(space.factorise(1.3).logdet)
+
+
+def test_without_cholmod_our_own_factorisation_serves(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
+    monkeypatch.setattr(links, "CHOLMOD_UNITS", 0)
+    space = make("contiguity", 300)
+    assert cholmod.library() is None
+    assert space.exact_logdet(0.5) == pytest.approx(
+        np.linalg.slogdet(np.eye(300) - 0.5 * space.matrix.toarray())[1]
+    )
+
+
+def test_the_api_of_scikit_sparse_0_5():
+    # That version needs a newer SuiteSparse than many systems have, so this stands in for it.
+    class CholeskyFactor:
+        def __init__(self, matrix):
+            assert matrix.format == "csc"
+
+        def factorize(self, matrix):
+            self.root = np.linalg.cholesky(matrix.toarray())
+
+        def logdet(self):
+            return 2 * np.log(self.root.diagonal()).sum()
+
+    module = types.SimpleNamespace(CholeskyFactor=CholeskyFactor, CholmodError=np.linalg.LinAlgError)
+    space = make("contiguity", 200)
+    backend = cholmod.Cholmod(module, space.similar)
+    assert backend.logdet(0.7) == pytest.approx(space.factorise(0.7).logdet)
+    assert backend.logdet(1.5) is None

@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.linalg import null_space
+
+import spdpd
+from spdpd._linalg.logdet import LogDeterminant, exact_traces
+from spdpd._linalg.operators import Outer, Projection, Spatial, Vector, apply
+from spdpd._linalg.traces import Tracer
+from spdpd._linalg.unit_roots import unit_root_projection
+from tests.linalg.maps import KINDS, make, resolvent, space_of
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_bounds(kind):
+    space = make(kind, 600)
+    eigenvalues = np.linalg.eigvals(space.matrix.toarray())
+    real = eigenvalues.real[np.abs(eigenvalues.imag) < 1e-9]
+    assert_allclose(space.bounds, [1 / real.min(), 1 / real.max()], rtol=1e-8)
+
+
+def test_bounds_of_a_large_grid_whose_eigenvalues_crowd():
+    space = space_of(spdpd.Weights.lattice(3, 5000, "rook", normalize=None).matrix, standardise=False)
+    top = 2 * np.cos(np.pi / 4) + 2 * np.cos(np.pi / 5001)
+    assert_allclose(space.bounds, [-1 / top, 1 / top], rtol=1e-10)
+
+
+def test_a_river_network_has_no_bounds():
+    assert space_of(np.eye(6, k=1)).bounds == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", ["exact", "chebyshev", "barry-pace"])
+@pytest.mark.parametrize("share", [-0.7, 0.4, 0.95])
+def test_every_method_is_within_its_own_error(kind, method, share):
+    space = make(kind, 410 if "dense" in kind else 300)
+    a = share / space.highest
+    dense, curve = resolvent(space, a), LogDeterminant(space, method)
+    first, second = curve.settle(a, periods=10)
+    scale = np.sum(dense * dense.T)
+    assert abs(first - np.trace(dense)) <= 1.5 * curve.error(a) + 1e-4 * scale**0.5
+    if "dense" not in kind:
+        assert curve.error(a) <= 0.021 * (2 * scale / 10) ** 0.5
+    exact = np.linalg.slogdet(np.eye(space.n) - a * space.matrix.toarray())[1]
+    assert curve(np.array([a]))[0] == pytest.approx(
+        exact, abs=1e-9 + 0.02 * (method != "exact") + curve.error(a) * abs(a)
+    )
+    if method == "exact":
+        assert second == pytest.approx(scale, rel=1e-5)
+
+
+def test_logdet_refuses_a_coefficient_outside_the_bounds():
+    with pytest.raises(spdpd.WeightsError, match="outside"):
+        make("contiguity", 50).logdet(1.01)
+
+
+@pytest.mark.parametrize("kind", ["contiguity", "nearest", "rook"])
+def test_the_measure_integrates_higher_poles(kind):
+    space = make(kind, 400)
+    nodes, weights, error = LogDeterminant(space).measure(0.6, 5, 5)
+    assert error == 0
+    expected = np.trace(np.linalg.matrix_power(resolvent(space, 0.6), 5))
+    assert (weights @ (nodes / (1 - 0.6 * nodes)) ** 5).real == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["contiguity", "nearest", "binary", "dense"])
+@pytest.mark.parametrize("projected", [False, True])
+@pytest.mark.parametrize("products", [False, True])
+def test_traces_and_diagonals_of_words(kind, projected, products):
+    space, rng = make(kind, 260), np.random.default_rng(0)
+    first, second, third = (Spatial("resolvent", space, a / space.highest) for a in (0.9, -0.4, 0.0))
+    outer = Outer(*(Vector(values) for values in rng.standard_normal((2, 260))))
+    words = [(), (first,), (first.T,), (second,), (second.T,), (third,), (third.T,), (first, outer)]
+    words += [(first, second.T), (Spatial("inverse", space, second.a), first.T)] * products
+    projection = Projection.off(rng.random(260)) if projected else None
+    keep = projection(np.eye(260)) if projected else np.eye(260)
+    dense = np.array([keep @ apply(word, keep) for word in words])
+    tracer = Tracer(260, projection=projection)
+    expected = np.einsum("aij,bji->ab", dense, dense)
+    sizes = np.sqrt(np.einsum("aij,aij->a", dense, dense))
+    assert (np.abs(tracer.pairs(words) - expected) < 3e-6 * np.outer(sizes, sizes)).all()
+    assert_allclose(tracer.diagonals(words), [np.einsum("aii->ai", dense)] * 2, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["contiguity", "nearest"])
+def test_random_probes_and_iterations_on_a_large_map(kind):
+    space = make(kind, 12_000)
+    atom = Spatial("resolvent", space, 0.9)
+    words = [(atom,), (atom.T,)]
+    exact, probed = Tracer(space.n), Tracer(space.n, exact=False)
+    assert exact.pairs(words)[0, 0] == pytest.approx(exact_traces(space, 0.9)[1])
+    assert_allclose(probed.pairs(words), exact.pairs(words), rtol=0.008)
+    assert np.vdot(*probed.diagonals(words[:1])) == pytest.approx(
+        np.vdot(*exact.diagonals(words[:1])), rel=0.05
+    )
+    block = np.random.default_rng(1).standard_normal((space.n, 3)) * 1e60
+    for transposed in (False, True):
+        solution = space.factor(0.9).solve(block, transposed)
+        for tolerance in (1e-4, 1e-13):
+            error = np.linalg.norm(space.solve(0.9, block, transposed, tolerance) - solution)
+            assert error < 5 * tolerance * np.linalg.norm(solution)
+
+
+@pytest.mark.parametrize("kind", ["components", "two neighbours"])
+def test_the_null_space_of_i_minus_w(kind):
+    blocks = sparse.block_diag([make("contiguity", size).matrix for size in (9, 30, 14)])
+    space = space_of(blocks if kind == "components" else spdpd.simulate.nearest_map(300, 2).matrix)
+    null = null_space(np.eye(space.n) - space.matrix.toarray())
+    projection = unit_root_projection(space)
+    assert projection.rank == null.shape[1] > 2
+    assert_allclose(projection(np.eye(space.n)), np.eye(space.n) - null @ null.T, atol=1e-9)
