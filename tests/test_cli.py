@@ -250,6 +250,7 @@ def test_the_demo_recovers_the_truth(output):
 def test_the_module_runs_as_a_program():
     result = subprocess.run([sys.executable, "-m", "spdpd", *command(data="absent.csv")], capture_output=True)
     assert result.returncode == 1
+    assert result.stderr.startswith(b"spdpd: error: absent.csv")
     assert len(result.stderr.splitlines()) == 1
 
 
