@@ -1,6 +1,7 @@
 """The number of threads that the kernels use."""
 
 import os
+from functools import cache
 from numbers import Integral
 
 _MOST = 256
@@ -27,15 +28,17 @@ def set_threads(count: int | None) -> None:
     global _chosen
     if count is not None and (not isinstance(count, Integral) or not 1 <= count <= _MOST):
         raise ValueError(f"The thread count must be a whole number from 1 to {_MOST}, not {count!r}.")
+    _default.cache_clear()
     _chosen = None if count is None else int(count)
 
 
 def get_threads() -> int:
     """Return the number of threads that the kernels use."""
-    if _forked:
-        return 1
-    if _chosen is not None:
-        return _chosen
+    return 1 if _forked else _chosen or _default()
+
+
+@cache
+def _default() -> int:
     for name in ("SPDPD_NUM_THREADS", "OMP_NUM_THREADS"):
         value = os.environ.get(name, "")
         if value.isdecimal() and int(value) > 0:

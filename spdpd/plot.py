@@ -70,7 +70,10 @@ def el_profile(
     likelihood, critical = _empirical(fit, [parameter], calibration, points), quantile(level) ** 2
     ax, centre, error = _axes(ax), fit.params[parameter], fit.std_errors[parameter]
     ends = [likelihood.endpoint(parameter, side, 2 * critical) for side in (-1, 1)]
-    grid, curve = np.linspace(*np.clip(ends, centre - 30 * error, centre + 30 * error), points), []
+    grid, curve = (
+        np.linspace(max(ends[0], centre - 30 * error), min(ends[1], centre + 30 * error), points),
+        [],
+    )
     with Progress("Profile", points, progress) as shown:
         for value in grid:
             curve.append(likelihood.profile({parameter: value}).statistic)
@@ -173,7 +176,7 @@ def forecast(
     time_effects: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one unit's past outcomes, and its forecast with a band. The arguments are those of ``fit.forecast``."""
+    """Draw one unit's past outcomes, and its forecast from ``fit.forecast`` with a band."""
     future, columns = _dynamic(fit)._forecast(data, level, time_effects)
     panel, ax = fit._record.panel, _axes(ax)
     row, past = panel.locate([unit])[0], panel.n_periods

@@ -99,7 +99,8 @@ def renumber(
         for row in range(n):
             starts[row + 1] += starts[row]
         for row in prange(n, num_threads=threads, schedule="static"):
-            at, size, source, ahead = starts[row], starts[row + 1] - starts[row], sources[row], sources[row + 16]
+            at, size = starts[row], starts[row + 1] - starts[row]
+            source, ahead = sources[row], sources[row + 16]
             if size:
                 prefetch(&indices[0] + ahead)
                 prefetch(&data[0] + ahead)

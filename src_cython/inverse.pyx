@@ -79,7 +79,9 @@ cdef inline inlined invert_front(
                     add_dot(&total, z[sides - 1 - side] + k * height + j + 1, factors + j + 1, height - j - 1)
                     column[k] = -total
                 total = 0
-                add_dot(&total, panel[sides - 1 - side] + j * (height + 1) + 1, column + j + 1, height - j - 1)
+                add_dot(
+                    &total, panel[sides - 1 - side] + j * (height + 1) + 1, column + j + 1, height - j - 1
+                )
                 column[j] = 1 / factors[j] - total
             for side in range(sides):
                 for k in range(j + 1, end):
@@ -111,7 +113,8 @@ cdef inline inlined carry(
         )
     for j in range(height):
         combine(
-            carried + j * lanes, <double>1, <double>1, turned + j * height, 1, sweep.counting, width, vectors, lanes
+            carried + j * lanes, <double>1, <double>1, turned + j * height, 1, sweep.counting, width,
+            vectors, lanes,
         )
 
 

@@ -58,9 +58,13 @@ cdef hot multiply_rows(
         last = min(first + RUN, end)
         # The widths of blocks of probes get loops of their own.
         if width == 16:
-            multiply_run(indptr, indices, data, x, out, 16, scale, shift, keep, extra, weight, first, last, dots)
+            multiply_run(
+                indptr, indices, data, x, out, 16, scale, shift, keep, extra, weight, first, last, dots
+            )
         elif width == 4:
-            multiply_run(indptr, indices, data, x, out, 4, scale, shift, keep, extra, weight, first, last, dots)
+            multiply_run(
+                indptr, indices, data, x, out, 4, scale, shift, keep, extra, weight, first, last, dots
+            )
         else:
             multiply_run(
                 indptr, indices, data, x, out, width, scale, shift, keep, extra, weight, first, last, dots

@@ -100,6 +100,7 @@ def environment() -> str:
     cpu = Path("/proc/cpuinfo")
     processor = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
     return (
-        f"Measured on {processor.group(1) if processor else platform.machine()} with {spdpd.get_threads()} threads, "
+        f"Measured on {processor.group(1) if processor else platform.machine()} with {spdpd.get_threads()} "
+        f"threads, "
         f"{platform.system()}, Python {platform.python_version()}, {versions}."
     )

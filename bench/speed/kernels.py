@@ -66,22 +66,47 @@ def section() -> str:
     ours, theirs, single = middling.factorise(0.5), plain.factorise(system), twin.astype(np.float32)
 
     def walks():
-        space._cache.pop(("powers", 4, False), None)
-        return series._walks(space, 4, sample=False)
+        return series.exact_moments(space, series.enclosing(space), 4)
 
     # Label, ours, theirs, the bytes that must move, and whether ours is threaded.
     cases = [
-        ("Lag, demeaning and cross products of 5 columns", lambda: compress(columns, columns, space, demean=True),
-         lambda: cross_products(matrix, columns), 5 * columns[0].nbytes + links, True),
-        ("Chebyshev moments to order 24, 16 probes", lambda: series.probe_moments(space, series.enclosing(space), 24, probes),
-         lambda: moments(single, probes, 24), 12 * (3 * probes.nbytes + links * 2 / 3), True),
+        (
+            "Lag, demeaning and cross products of 5 columns",
+            lambda: compress(columns, columns, space, demean=True),
+            lambda: cross_products(matrix, columns),
+            5 * columns[0].nbytes + links,
+            True,
+        ),
+        (
+            "Chebyshev moments to order 24, 16 probes",
+            lambda: series.probe_moments(space, series.enclosing(space), 24, probes),
+            lambda: moments(single, probes, 24),
+            12 * (3 * probes.nbytes + links * 2 / 3),
+            True,
+        ),
         ("Exact traces to order 8", walks, lambda: power_traces(twin, 4), links, True),
-        ("Lagrange multiplier, a million terms", lambda: lagrange.multiplier(terms, spdpd.get_threads()),
-         lambda: newton(terms), 3 * terms.nbytes, True),
-        ("Solve for 64 columns, n = 100,000", lambda: ours.solve(block), lambda: theirs.solve(block),
-         4 * ours.values.nbytes + 6 * block.nbytes, True),
-        ("Factorisation, n = 100,000", lambda: middling.factorise(0.5), lambda: plain.factorise(system), 2 * ours.values.nbytes, False),
-    ]  # fmt: skip
+        (
+            "Lagrange multiplier, a million terms",
+            lambda: lagrange.multiplier(terms, spdpd.get_threads()),
+            lambda: newton(terms),
+            3 * terms.nbytes,
+            True,
+        ),
+        (
+            "Solve for 64 columns, n = 100,000",
+            lambda: ours.solve(block),
+            lambda: theirs.solve(block),
+            4 * ours.values.nbytes + 6 * block.nbytes,
+            True,
+        ),
+        (
+            "Factorisation, n = 100,000",
+            lambda: middling.factorise(0.5),
+            lambda: plain.factorise(system),
+            2 * ours.values.nbytes,
+            False,
+        ),
+    ]
     speed, rows = bandwidth(), []
     for label, kernel, reference, moved, threaded in cases:
         spdpd.set_threads(1)
@@ -100,8 +125,10 @@ def section() -> str:
         "Two threads against one (target 1.6)",
     ]
     return (
-        f"### Kernels\n\nn = 500,000 and T = 10 unless stated. The last column is the least traffic that the work needs, over "
-        f"the {speed / 1e9:.0f} GB/s of two threads copying arrays; a low share means that arithmetic or latency is the limit. "
+        f"### Kernels\n\nn = 500,000 and T = 10 unless stated. The last column is the least traffic that "
+        f"the work needs, over "
+        f"the {speed / 1e9:.0f} GB/s of two threads copying arrays; a low share means that arithmetic or "
+        f"latency is the limit. "
         "SuperLU cannot reuse an analysis, and our factorisation does.\n\n"
         + table([*header, "Share of bandwidth"], rows)
     )

@@ -44,8 +44,10 @@ def section() -> str:
         )
         rows.append([label, ours, speed, memory, f"{ours.result:.3f}"])
     return (
-        f"### A million units\n\nThe fixed-effects lag model at T = 10 with three regressors, on an irregular map with shuffled "
-        f"ids. The frame takes {frame / 1e6:.0f} MB. A bare NumPy demeaning and cross product of the same numbers takes {floor}.\n\n"
+        f"### A million units\n\nThe fixed-effects lag model at T = 10 with three regressors, on an "
+        f"irregular map with shuffled "
+        f"ids. The frame takes {frame / 1e6:.0f} MB. A bare NumPy demeaning and cross product of the same "
+        f"numbers takes {floor}.\n\n"
         + table(
             [
                 "Weights, coefficient",
@@ -57,6 +59,7 @@ def section() -> str:
             rows,
         )
         + f"\n\npyfixest's non-spatial regression on the first frame takes {peer} and {peer.memory}, "
-        f"{peer.seconds / timings[0].seconds:.1f} times as long (target, at least 1: {verdict(peer.seconds >= timings[0].seconds)}). "
+        f"{peer.seconds / timings[0].seconds:.1f} times as long (target, at least 1: "
+        f"{verdict(peer.seconds >= timings[0].seconds)}). "
         f"`GeneralizedMoments` takes {moments} and {moments.memory}."
     )

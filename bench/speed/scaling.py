@@ -83,7 +83,8 @@ def section() -> str:
         "Target: 13 and 11",
     ]
     return (
-        "### Scaling\n\n![Time of a fit against the number of units, for each model family](images/scaling.png)\n\n"
+        "### Scaling\n\n![Time of a fit against the number of units, for each model "
+        "family](images/scaling.png)\n\n"
         "Fits up to 10,000 units are exact, and larger ones approximate. From n = 100,000 and T = 10:\n\n"
         + table(header, rows)
     )

@@ -10,7 +10,7 @@ from spdpd._types import Array
 
 
 def effects(structure: Structure, params: Values, disturbance: Array) -> tuple[Array | None, Array | None]:
-    """Return the unit and the period effects in ``S y - X beta``; fixed period effects sum to zero beside them."""
+    """The unit and period effects in ``S y - X beta``; with both fixed, the latter sum to zero."""
     periods = disturbance.shape[1]
     weights = precision_times(np.array([params.get("serial", 0.0)]), np.ones((1, periods, 1))).ravel()
     weights /= weights.sum()

@@ -159,7 +159,7 @@ class EmpiricalLikelihood:
         return self._descend(self._inside_hull(theta, steps, plain), steps)
 
     def endpoint(self, name: str, side: int, critical: float) -> float:
-        """Where the profile of one parameter reaches the critical value, below (-1) or above (1) its estimate."""
+        """Where a parameter's profile reaches the critical value, below (-1) or above (1) its estimate."""
         place = self.names.index(name)
         follow, rest = self.directions((place,))
         error = self.cov[place, place] ** 0.5

@@ -92,8 +92,9 @@ class FixedPeriods:
     def covariance(self, values: Values, clustered: bool) -> tuple[Array, Array]:
         """Return the sandwich, and how the estimates respond to each equation.
 
-        A lag term is ``w = m + F v`` with m fixed, so ``Var(w'v) = sigma2 E[w'w] + sigma2^2 tr(F F)`` plus terms
-        in the third and fourth cumulants. Those terms take the diagonal of F at its average over the units.
+        A lag term is ``w = m + F v`` with m fixed, so ``Var(w'v) = sigma2 E[w'w] + sigma2^2 tr(F F)`` plus
+        terms in the third and fourth cumulants. Those terms take the diagonal of F at its average over the
+        units.
         """
         k, count, periods, sigma2 = self.k, len(self.columns), self.periods, values["sigma2"]
         lags, units = np.array([values[name] for name in self.lags]), self.size / (periods - 1)

@@ -141,7 +141,8 @@ def linear_restrictions(text: str, names: list[str]) -> Array:
 
     def malformed() -> DataError:
         return DataError(
-            f"Cannot read {text!r}. Write linear restrictions such as 'a = b, c + 2 * d = 1', or pass a function."
+            f"Cannot read {text!r}. Write linear restrictions such as 'a = b, c + 2 * d = 1', or pass a "
+            f"function."
         )
 
     def factor() -> Array:
@@ -212,5 +213,5 @@ def wald(
     if np.linalg.eigvalsh(correlation)[0] < 1e-12:
         raise DataError("The restrictions repeat or contradict one another. Remove the redundant ones.")
     return chi_squared(
-        "Wald test", null, values / scale @ np.linalg.solve(correlation, values / scale), len(values)
+        "Wald test", null, float(values / scale @ np.linalg.solve(correlation, values / scale)), len(values)
     )

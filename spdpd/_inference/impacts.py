@@ -74,7 +74,5 @@ def impacts(
         slopes[i][:, own] = value[:, : len(own)]
         slopes[i][:, across] = (bend / scale)[:, None]
         slopes[i][:, along] = ((values[i] + a * bend) / scale)[:, None]
-    index = pd.MultiIndex(
-        [list(regressors), KINDS], np.divmod(np.arange(values.size), 3), names=["regressor", "impact"]
-    )
+    index = pd.MultiIndex.from_product([list(regressors), list(KINDS)], names=["regressor", "impact"])
     return estimates_table(index, values.ravel(), slopes.reshape(-1, len(theta)), cov, level)

@@ -9,7 +9,7 @@ import numpy as np
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.serial import mean_direction, prais, prais_slope
 from spdpd._likelihood.structure import Structure, Values, sign
-from spdpd._linalg.operators import Word, apply, invert
+from spdpd._linalg.operators import apply, invert
 from spdpd._linalg.traces import Tracer
 from spdpd._linalg.triangles import Triangles
 from spdpd._types import Array
@@ -98,7 +98,7 @@ class Martingale:
                 partner -= self.triangles.apply(word, e)
             add(name, partner, np.outer(diagonal - bias.get(name, 0.0) / n, variances))
         if structure.serial:
-            word: Word = (prais_slope(serial), *invert(prais(serial)))
+            word = (prais_slope(serial), *invert(prais(serial)))
             centre = (
                 Tracer(periods).diagonals([word])[0, 0] - direction * apply(word, direction[:, None])[:, 0]
             )

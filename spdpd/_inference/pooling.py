@@ -11,6 +11,7 @@ from spdpd._inference.scores import static_scores
 from spdpd._likelihood.design import Design, independent_columns
 from spdpd._likelihood.products import CrossProducts
 from spdpd._likelihood.structure import SPATIAL, Structure, Values
+from spdpd._linalg.traces import Tracer
 from spdpd._types import Array
 
 
@@ -39,8 +40,7 @@ class Pooling:
         design: Design,
         structure: Structure,
         params: Values,
-        exact: bool,
-        seed: int,
+        tracer: Tracer,
         period_effects: bool | None = None,
         regressors: Sequence[str] | None = None,
     ) -> None:
@@ -48,9 +48,9 @@ class Pooling:
             structure, structure.periods == "random" if period_effects is None else period_effects
         )
         regressors = identified_regressors(design, inner) if regressors is None else regressors
-        self.random = static_scores(design, structure, params, exact, seed)
+        self.random = static_scores(design, structure, params, tracer)
         self.within = static_scores(
-            replace(design, x={n: design.x[n] for n in regressors}), inner, params, exact, seed
+            replace(design, x={n: design.x[n] for n in regressors}), inner, params, tracer
         )
         self.names = self.within.names
         self._places = [self.random.names.index(name) for name in self.names]

@@ -5,6 +5,7 @@ Disturbances are whitened by ``P (x) A2^-1 / sigma``, which leaves them the cova
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -186,15 +187,14 @@ def static_scores(
     design: Design,
     structure: Structure,
     params: Values,
-    exact: bool = True,
-    seed: int = 0,
+    tracer: Tracer,
     extra: Mapping[str, Array] | None = None,
 ) -> Scores:
-    """The scores at ``params``, and with ``extra`` those of further regressors whose coefficients are zero."""
-    n, periods = design.y.shape
+    """The scores at ``params``, and with ``extra`` those of further regressors at zero."""
+    periods = design.y.shape[1]
     model = Disturbances(structure, params, periods)
     projection = structure.projection(params)
-    tracer = Tracer(n, exact, seed, None if structure.direct_periods else projection)
+    tracer = replace(tracer, projection=None if structure.direct_periods else projection)
     regressors = len(design.x)
 
     columns = dict(design.x)

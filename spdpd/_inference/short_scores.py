@@ -20,9 +20,7 @@ def _term(matrix: Array, space: Word = ()) -> Kronecker:
     return Kronecker.of((Mapped.dense(matrix),), space) if matrix.any() else Kronecker({})
 
 
-def short_scores(
-    likelihood: ShortLikelihood, design: Design, params: Values, exact: bool, seed: int
-) -> Scores:
+def short_scores(likelihood: ShortLikelihood, design: Design, params: Values, tracer: Tracer) -> Scores:
     """The scores, in the order of ``params``."""
     equations, structure, sigma2 = likelihood.equations, likelihood.structure, params["sigma2"]
     count, point, names = equations.count, likelihood.point(params), list(params)
@@ -95,7 +93,6 @@ def short_scores(
             for m, s, item in zip(loadings, spaces, found, strict=False)
         ]
 
-    tracer = Tracer(equations.n, exact, seed)
     return Scores(
         names,
         basis,

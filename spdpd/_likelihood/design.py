@@ -10,6 +10,7 @@ import numpy as np
 from spdpd._errors import DataError
 from spdpd._input.panel import Panel
 from spdpd._likelihood.structure import DYNAMIC, SPATIAL, VARIANCES, Values
+from spdpd._linalg.compress import triangle_of
 from spdpd._linalg.space import Space
 from spdpd._types import Array
 
@@ -146,5 +147,5 @@ def independent_columns(triangle: Array, columns: dict[str, Array]) -> list[str]
         found := dependent_column(triangle, [columns[name] for name in names], names[0] == INTERCEPT)
     ):
         del names[found[0]]
-        triangle = np.linalg.qr(np.delete(triangle, found[0], axis=1), mode="r")
+        triangle = triangle_of(np.delete(triangle, found[0], axis=1))
     return names

@@ -9,7 +9,7 @@ import numpy as np
 from spdpd._likelihood.between import BetweenCovariance
 from spdpd._likelihood.serial import mean_precision, precision_times, solve_periods
 from spdpd._likelihood.structure import SPATIAL, Structure
-from spdpd._linalg.compress import compress
+from spdpd._linalg.compress import compress, triangle_of
 from spdpd._types import Array
 
 Batch = Mapping[str, Array]
@@ -53,8 +53,8 @@ class CrossProducts:
         parts = [] if structure.units == "between" else [self._plain.within[: self.count, : self.count]]
         if structure.units != "fixed":
             assert self._plain.means is not None
-            parts.append(compress(self._plain.means.T[: self.count, :, None]) * self.periods**0.5)
-        self.triangle = parts[0].copy() if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+            parts.append(compress(list(self._plain.means.T[: self.count, :, None])) * self.periods**0.5)
+        self.triangle = parts[0].copy() if len(parts) == 1 else triangle_of(np.vstack(parts))
         self._blocks: dict[float, dict[str, Array]] = {}
         self._costly: dict[tuple[float, ...], tuple[Array, float]] = {}
 

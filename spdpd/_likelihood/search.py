@@ -70,11 +70,11 @@ class Axis:
         low, high = self.interval
         reach = min(-low, high)
         inner = 0.98 * reach * np.sin(np.linspace(-1.4, 1.4, count)) / np.sin(1.4)
-        outer = [
-            np.geomspace(reach, 0.97 * end, 1 + count // 5)[1:] if end > 1.1 * reach else []
+        outer: list[Array] = [
+            np.geomspace(reach, 0.97 * end, 1 + count // 5)[1:] if end > 1.1 * reach else np.empty(0)
             for end in (-low, high)
         ]
-        return np.concatenate([-np.array(outer[0])[::-1], inner, outer[1]])
+        return np.concatenate([-outer[0][::-1], inner, outer[1]])
 
 
 class Likelihood(ABC):

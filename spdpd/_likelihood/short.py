@@ -35,7 +35,8 @@ def _initial_regressors(panel: Panel, design: Design, kind: Kind) -> dict[str, A
     for name, column in levels.items():
         if np.isnan(column).any():
             raise DataError(
-                f"{name!r} is missing in the first period, which this model needs. Supply it, or drop that period."
+                f"{name!r} is missing in the first period, which this model needs. Supply it, or drop that "
+                f"period."
             )
     differences = kind == "differences"
     varying = {
@@ -67,7 +68,7 @@ def _initial_regressors(panel: Panel, design: Design, kind: Kind) -> dict[str, A
 
 
 class Equations:
-    """The system's data, in a basis that makes the columns [initial regressors, X, y_(t-1), y] orthonormal."""
+    """The system's columns [initial regressors, X, y_(t-1), y], in an orthonormal basis."""
 
     def __init__(self, panel: Panel, design: Design, kind: Kind) -> None:
         self.kind, self.n = kind, panel.n
@@ -91,7 +92,8 @@ class Equations:
             columns["The outcome"][:, 0] = first - self.initial @ explained
             if np.linalg.norm(columns["The outcome"][:, 0]) <= 1e-10 * np.linalg.norm(first):
                 raise DataError(
-                    "The regressors explain the initial values exactly, so those cannot be modelled as random."
+                    "The regressors explain the initial values exactly, so those cannot be modelled as "
+                    "random."
                 )
         triangle = compress(list(columns.values()))
         check_rank(triangle, columns, len(design.x), None)

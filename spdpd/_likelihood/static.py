@@ -145,7 +145,7 @@ class StaticLikelihood(Likelihood):
         width = self.products.count * (
             4 * self.products.count + self.periods * (self.structure.periods != "none")
         )
-        for rows in np.array_split(np.arange(len(mesh)), min(len(mesh), 1 + len(mesh) * width // 2_000_000)):
+        for rows in np.array_split(np.arange(len(mesh)), min(len(mesh), 1 + len(mesh) * width // 500_000)):
             rest, logdets = self._reduce(dict(zip(names, mesh[rows].T, strict=True)), len(rows))
             surface[:, rows] = self._concentrated(rest, lags[:, None]) - logdets / 2
         surface = surface.reshape([len(grid) for grid in grids])

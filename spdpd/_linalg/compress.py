@@ -11,6 +11,11 @@ from spdpd._threads import get_threads
 from spdpd._types import Array
 
 
+def triangle_of(rows: Array) -> Array:
+    """The R factor of a small matrix."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def compress(
     columns: Sequence[Array],
     lagged: Sequence[Array] = (),
@@ -40,4 +45,4 @@ def compress(
     stacked = triangles(arrays, flags, matrix, offsets, demean, difference, means, get_threads())
     if not np.isfinite(stacked).all():
         raise DataError("The squares of some values overflow. Rescale the variables beyond 1e150.")
-    return stacked if len(stacked) == len(arrays) else np.linalg.qr(stacked, mode="r")
+    return stacked if len(stacked) == len(arrays) else triangle_of(stacked)

@@ -14,7 +14,7 @@ from spdpd._linalg.series import Ellipse, Plan, Series, depth_cost, enclosing
 from spdpd._types import Array
 
 METHODS = ("auto", "exact", "chebyshev", "barry-pace")
-_LONGEST, _MOST_BATCHES, _DEEPEST = 2000, 256, 8
+_LONGEST, _MOST_BATCHES = 2000, 256
 # Costs are in visits to a link by the walks for exact traces. A batch of probes makes one in about
 # half the time, and the exact factorisations of a map take as long as 400 for each link.
 _PROBE_COST, _EXACT_COST = 0.5, 400
@@ -34,12 +34,10 @@ class LogDeterminant:
         self.wide = self.spectral
         self._patch: tuple[float, float, Array] | None = None
         if not self.spectral:
-            # With many neighbours, or a hub, longer walks cover the whole map.
-            depth = 0 if links.dense is not None else int(depth_cost(links, 1) < 20 * links.matrix.nnz)
-            depth += (
-                depth and links.matrix.nnz < 30 * links.n and depth_cost(links, 2) < 40 * links.matrix.nnz
-            )
-            order = 24 if links.n <= EXACT_UNITS else 12
+            depth, order = 2, 16 if links.n <= EXACT_UNITS else 12
+            if np.diff(links.matrix.indptr).max() > 30:
+                # With many neighbours, or a hub, longer walks cover the whole map.
+                depth = int(links.dense is None and depth_cost(links, 1) < 20 * links.matrix.nnz)
             self._use(Plan(enclosing(links, method == "barry-pace"), order, depth, 1, seed))
 
     def _use(self, plan: Plan) -> None:
@@ -144,7 +142,7 @@ class LogDeterminant:
         if self.exact:
             if self._patch and self.error(a) <= 1e-9 * self.links.matrix.nnz**0.5 * self.links.radius:
                 return False
-        elif self.error(a) <= tolerance:
+        elif self.error(a) <= tolerance * (1e-3 if self._patch else 1):
             return False
         elif self._patch is None:
             plan = self._next_plan(a, tolerance)
@@ -176,16 +174,15 @@ class LogDeterminant:
             1 if links.twin and plan.ellipse.squeeze else 0.8
         )
         best, cheapest = None, budget
-        for depth in range(plan.depth, _DEEPEST + 1):
+        depths = {*range(plan.depth, 9), 10, 12, 16, 24, 32, 48, 64, order // 2}
+        for depth in sorted(depth for depth in depths if plan.depth <= depth <= order // 2):
             cost = depth_cost(links, depth) if depth > plan.depth else 0.0
             if cost > cheapest:
                 break
-            noise = series.noise(a) * decay ** (depth - plan.depth)
+            noise = series.noise(a) * decay ** (depth - plan.depth) * (2 * depth < order)
             batches = max(plan.batches, int(np.ceil(plan.batches * (noise / (0.75 * tolerance)) ** 2)))
             if batches <= _MOST_BATCHES and cost + batches * visits < cheapest:
                 best, cheapest = replace(plan, depth=depth, batches=batches), cost + batches * visits
-        if self.asked != "auto" and plan.batches and 3 * links.n / 16 * visits < cheapest:
-            best = replace(plan, batches=0)
         if (
             order > series.plan.order
             and visits < budget
@@ -223,10 +220,11 @@ class LogDeterminant:
             return links.eigenvalues, np.ones(links.n), 0.0
         self.widen(a)
         ratio = abs(float(self.series.plan.ellipse.split(a)[1])) if self._covers(a) else 1.0
-        order = np.inf if ratio >= 1 else 12 + min(degree, 60) - 25 / np.log(max(ratio, 1e-3))
-        if self.exact and order * links.n * links.matrix.nnz < 1e11:
-            # Rounded up so that later fits on these weights find the moments cached.
-            plan = replace(self.series.plan, order=32 * int(order / 32 + 1), batches=0)
+        order = _LONGEST + 1 if ratio >= 1 else 6 + min(degree, 60) - 19 / np.log(max(ratio, 1e-3))
+        # Rounded up so that later fits on these weights find the moments cached.
+        order = 8 * int(order / 8 + 1)
+        if self.exact and order <= _LONGEST and depth_cost(links, order // 2) < 1e10:
+            plan = replace(self.series.plan, order=order, depth=order // 2)
             return *links.cached(plan, lambda: Series(links, plan)).measure(), 0.0
         if order > _LONGEST:
             if links.n > 5000:
@@ -235,16 +233,12 @@ class LogDeterminant:
                     f"{links.n:,} units. Use bias_correction=None."
                 )
             return links.eigenvalues, np.ones(links.n), 0.0
-        self._use(replace(self.series.plan, order=max(self.series.plan.order, int(order))))
-        tolerance = 0.01 * (2 * abs(power_scale(links)) / periods) ** 0.5
+        self._use(replace(self.series.plan, order=max(self.series.plan.order, order)))
+        # The sum of squared weights sets the scale of the information about a coefficient.
+        tolerance = 0.01 * (2 * links.matrix.data @ links.matrix.data / periods) ** 0.5
         while self.error(a) > tolerance and (plan_after := self._next_plan(a, tolerance)):
             self._use(plan_after)
         return *self.series.measure(), self.error(a)
-
-
-def power_scale(links: Links) -> float:
-    """The sum of squared weights, which sets the scale of the information about a coefficient."""
-    return float(links.matrix.data @ links.matrix.data)
 
 
 def _slopes(values: Array, step: float) -> tuple[float, float]:

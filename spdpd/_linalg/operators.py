@@ -224,7 +224,8 @@ class Projection:
         """The block with these coordinates."""
         if len(coordinates) == 1:
             return self.basis @ coordinates[0]
-        return sum(b[:, None] * coordinates[self.groups, k] for k, b in enumerate(self.basis.T))
+        parts = (b[:, None] * coordinates[self.groups, k] for k, b in enumerate(self.basis.T))
+        return sum(parts, np.zeros(1))
 
     def __call__(self, block: Array) -> Array:
         return block - self.along(self.coordinates(block))

@@ -11,12 +11,11 @@ Low moments are exact. The rest come from random probes, whose spread gives the 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from spdpd._kernels import powers, products
+from spdpd._kernels import products, walks
 from spdpd._linalg.links import Links, aligned
 from spdpd._threads import get_threads
 from spdpd._types import Array
@@ -55,73 +54,61 @@ def signs(rng: np.random.Generator, n: int, count: int) -> Array:
     return block
 
 
-def _walks(links: Links, depth: int, sample: bool) -> tuple[Array, float]:
+def _walk(links: Links, ellipse: Ellipse, depth: int, sample: bool) -> tuple[Array, float]:
     def parts(matrix: csr_array) -> tuple[Array, Array, Array]:
         return matrix.indptr, matrix.indices, links.entries(matrix, np.float32)
 
-    return links.cached(
-        ("powers", depth, sample),
-        lambda: powers.power_traces(
-            parts(links.similar),
-            None if links.twin else parts(links.transposed),
-            depth,
-            sample,
-            get_threads(),
-        ),
-    )
+    matrices = parts(links.similar), None if links.twin else parts(links.transposed)
+    scale, shift = links.radius / ellipse.radius, -ellipse.centre / ellipse.radius
+    return walks.product_traces(*matrices, scale, shift, ellipse.squeeze, depth, sample, get_threads())
 
 
 def depth_cost(links: Links, depth: int) -> float:
-    """The visits to links that exact traces to this depth would take, from a sample of units."""
-    return _walks(links, depth, sample=True)[1]
+    """The visits to links that exact moments to this depth would take, from a sample of units."""
+    return links.cached(("cost", depth), lambda: _walk(links, enclosing(links), depth, sample=True)[1])
 
 
-@lru_cache(maxsize=64)
-def _faber_in_powers(ellipse: Ellipse, order: int) -> Array:
-    rows = np.zeros((order + 1, order + 1))
-    rows[0, 0] = 1
-    for j in range(1, order + 1):
-        rows[j] = (np.roll(rows[j - 1], 1) - ellipse.centre * rows[j - 1]) / ellipse.radius
-        if j > 1:
-            rows[j] -= ellipse.squeeze * (2 if j == 2 else 1) * rows[j - 2]
-    return rows
+def _from_products(products: Array, zeroth: int, squeeze: float) -> Array:
+    # F_i F_j = F_(i+j) + squeeze^j F_(i-j), so F_j F_(j-1) and F_j^2 give two moments for each step.
+    moments = np.concatenate([np.full((1, *products.shape[1:]), zeroth), products])
+    for j in range(1, len(products) // 2 + 1):
+        moments[2 * j - 1] -= (j > 1) * squeeze ** (j - 1) * moments[1]
+        moments[2 * j] -= 2 * squeeze**j * zeroth
+    return moments
+
+
+def exact_moments(links: Links, ellipse: Ellipse, depth: int) -> Array:
+    """Return ``tr F_j(W)`` for j up to twice the depth, to about seven digits."""
+    return _from_products(_walk(links, ellipse, depth, sample=False)[0], links.n, ellipse.squeeze)
 
 
 def probe_moments(links: Links, ellipse: Ellipse, order: int, probes: Array) -> tuple[Array, float]:
-    """Return ``z' F_j(W) z`` for each probe z and j up to order, and how far ``F_j z`` grew."""
-    matrix: csr_array = links.similar
-    data = links.entries(matrix, probes.dtype.type)
-    scale, squeeze = 1 / ellipse.radius, ellipse.squeeze
-    # For a symmetric matrix F_i F_j = F_(i+j) + squeeze^j F_(i-j) gives two moments per product.
-    doubling = links.twin is not None
-    steps = (order + 1) // 2 if doubling else order
-    moments = np.zeros((2 * steps + 1, probes.shape[1]))
-    moments[0] = probes.shape[0] if probes[:, 0].all() else 1
-    current, previous, growth = probes, aligned(probes.shape, probes.dtype), 0.0
-    for j in range(1, steps + 1):
-        if j == 2 and not doubling:
-            previous = aligned(probes.shape, probes.dtype)
+    """Return ``z' F_j(W) z`` for each column z of signs and j up to an even order, and how far ``F_j z`` grew."""
+    matrix, data, symmetric = links.similar, links.entries(links.similar, np.float32), links.twin is not None
+    steps = order // 2 if symmetric else order
+    dots = np.zeros((steps, 2, probes.shape[1]))
+    current, previous = probes, aligned(probes.shape, np.float32)
+    for j in range(steps):
+        if j == 1 and not symmetric:
+            previous = aligned(probes.shape, np.float32)
             previous[:] = probes
-        keep = 0 if j == 1 else -squeeze * (2 if j == 2 else 1)
-        cross, square = products.multiply(
-            matrix.indptr, matrix.indices, data, current, previous, scale * links.radius, -ellipse.centre * scale, keep,
-            current if doubling else probes, 0, True, get_threads(),
+        dots[j] = products.multiply(
+            matrix.indptr, matrix.indices, data, current, previous, links.radius / ellipse.radius,
+            -ellipse.centre / ellipse.radius, -ellipse.squeeze * (0, 2, 1)[min(j, 2)],
+            current if symmetric else probes, 0, True, get_threads(),
         )  # fmt: skip
         current, previous = previous, current
-        if doubling:
-            moments[2 * j - 1] = cross - (j > 1) * squeeze ** (j - 1) * moments[1]
-            moments[2 * j] = square - 2 * squeeze**j * moments[0]
-        else:
-            moments[j] = cross
-        growth = max(growth, float(square.sum() / moments[0].sum()))
-        if not growth < 1e12:
-            return moments[: order + 1], np.inf
-    return moments[: order + 1], growth
+        if not dots[j, 1].mean() < 1e12 * links.n:
+            return np.zeros((order + 1, probes.shape[1])), np.inf
+    growth = float(dots[:, 1].mean(axis=1).max()) / links.n
+    if symmetric:
+        return _from_products(dots.reshape(order, -1), links.n, ellipse.squeeze), growth
+    return np.vstack([np.full(probes.shape[1], links.n), dots[:, 0]]), growth
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How much work a series gets. Without batches, every unit vector is a probe: no randomness."""
+    """How much work a series gets: moments to an even order, exact up to twice the depth."""
 
     ellipse: Ellipse
     order: int
@@ -135,46 +122,26 @@ class Series:
 
     def __init__(self, links: Links, plan: Plan) -> None:
         self.n = links.n
-        while True:
-            self.samples, growth = self._sample(links, plan)
-            # Growth means eigenvalues outside the ellipse. The disc holds them all.
-            if growth < 100 or plan.ellipse.squeeze == 0 or links.twin:
-                break
-            squeeze = plan.ellipse.squeeze / 2 if plan.ellipse.squeeze > 0.2 else 0
-            plan = replace(plan, ellipse=replace(plan.ellipse, squeeze=squeeze))
-        self.plan = plan
-        if plan.batches:
-            known = min(2 * plan.depth, plan.order)
-            traces = np.concatenate([[links.n], _walks(links, plan.depth, sample=False)[0][:known]])
-            scaled = Ellipse(
-                plan.ellipse.low / links.radius, plan.ellipse.high / links.radius, plan.ellipse.squeeze
+
+        def batch(ellipse: Ellipse, index: int) -> tuple[Array, float]:
+            rng = np.random.default_rng([plan.seed, index])
+            return links.cached(
+                ("probes", ellipse, plan.order, plan.seed, index),
+                lambda: probe_moments(links, ellipse, plan.order, signs(rng, links.n, BATCH)),
             )
-            self.samples[: known + 1] = (_faber_in_powers(scaled, known) @ traces)[:, None]
+
+        # Growth means eigenvalues outside the ellipse. The disc holds them all.
+        ellipse = plan.ellipse
+        while not links.twin and ellipse.squeeze and batch(ellipse, 0)[1] > 100:
+            ellipse = replace(ellipse, squeeze=ellipse.squeeze / 2 if ellipse.squeeze > 0.2 else 0)
+        self.plan = replace(plan, ellipse=ellipse)
+        self.samples = np.hstack([batch(ellipse, index)[0] for index in range(plan.batches)])
+        known = links.cached(
+            ("exact", ellipse, plan.depth), lambda: exact_moments(links, ellipse, plan.depth)
+        )
+        self.samples[: len(known)] = known[:, None]
         self.moments = self.samples.mean(axis=1)
         self._degrees = np.arange(1, plan.order + 1)
-
-    @staticmethod
-    def _sample(links: Links, plan: Plan) -> tuple[Array, float]:
-        n, ellipse, order = links.n, plan.ellipse, plan.order
-        if not plan.batches:
-            blocks = [
-                probe_moments(links, ellipse, order, np.eye(n, min(32, n - i), -i)) for i in range(0, n, 32)
-            ]
-            return sum(moments.sum(axis=1, keepdims=True) for moments, _ in blocks), max(b[1] for b in blocks)
-
-        def batch(index: int) -> tuple[Array, float]:
-            return links.cached(
-                ("probes", ellipse, order, plan.seed, index),
-                lambda: probe_moments(
-                    links,
-                    ellipse,
-                    order,
-                    signs(np.random.default_rng([plan.seed, index]), n, BATCH),
-                ),
-            )
-
-        blocks = [batch(index) for index in range(plan.batches)]
-        return np.hstack([moments for moments, _ in blocks]), max(growth for _, growth in blocks)
 
     def logdet(self, a: Array) -> Array:
         """``ln|I - a W|`` for coefficients whose reciprocals are outside the ellipse."""
@@ -191,8 +158,6 @@ class Series:
     def noise(self, a: float) -> float:
         """Three standard errors of the slope at a."""
         count = self.samples.shape[1]
-        if count == 1:
-            return 0.0
         return 3 * float(np.std(self.weights(a, self.plan.order) @ self.samples[1:], ddof=1)) / count**0.5
 
     def truncation(self, a: float, order: int | None = None) -> float:

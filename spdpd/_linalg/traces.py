@@ -4,7 +4,7 @@ Resolvents of one matrix have closed forms in its factorisation. Other words are
 of probes: every unit vector in turn where that is affordable, and random signs beyond.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from spdpd._types import Array
 
 _ONE_BLOCK = 200
 # Random probes stop at this relative standard error, which leaves half as much in a standard error.
-_SPREAD, _MOST_PROBES = 0.002, 4096
+SPREAD, _MOST_PROBES = 0.002, 4096
 # The closed forms cost about as much as this many steps of an iterative solve, for each word.
 _FACTORISATION_STEPS = 150
 ROUGHLY, _PROBE_TOLERANCE = 2e-4, 1e-3
@@ -45,11 +45,14 @@ class Tracer:
     exact: bool = True
     seed: int = 0
     projection: Projection | None = None
+    spread: float = SPREAD
+    # Where a large multiple of the covariance is wanted, this gives ``tr G`` without the probes' noise.
+    trace: Callable[[float], float] | None = None
 
     @property
     def tolerance(self) -> float:
         """The relative accuracy of solves that feed only standard errors."""
-        return EXACTLY if self.exact or self.size <= EXACT_UNITS else ROUGHLY
+        return EXACTLY if self.exact or self.size <= EXACT_UNITS else ROUGHLY / (10 if self.trace else 1)
 
     def pairs(self, words: Sequence[Word]) -> Array:
         """Return the matrix of ``tr(a b)`` over the words."""
@@ -146,7 +149,7 @@ class Tracer:
             return (total + total.T) / 2, squares
 
         if self._by_units:
-            return sum(products(block, self.tolerance)[0] for block in self._unit_blocks())
+            return np.sum([products(block, self.tolerance)[0] for block in self._unit_blocks()], axis=0)
         rng, count = np.random.default_rng([self.seed, 1]), 4 if self.size > 200_000 else BATCH
         total, squares = np.zeros((len(words), len(words))), np.empty((len(words), 0))
         atoms = [atom for word in words for atom in word if isinstance(atom, Spatial)]
@@ -159,14 +162,19 @@ class Tracer:
             total, squares, count = total + more[0], np.hstack([squares, more[1]]), BATCH
             spread = (squares.std(axis=1, ddof=1) / np.maximum(squares.mean(axis=1), 1e-300)).max()
             # A few probes say little of their own spread, so two more are asked for.
-            left = ((spread / _SPREAD) ** 2 + 2 - squares.shape[1]) / BATCH
+            left = ((spread / self.spread) ** 2 + 2 - squares.shape[1]) / BATCH
             if left <= 0:
                 break
             if left * steps > _FACTORISATION_STEPS:
                 if _closed_form(words):
                     return _closed_pairs(words, self.size)
                 tolerance = 0 if steps > 15 else tolerance
-        return total / squares.shape[1]
+        total /= squares.shape[1]
+        if self.trace and _closed_form(words):
+            for i, word in enumerate(words):
+                if word and isinstance(word[0], Spatial):
+                    total[words.index(()), i] = total[i, words.index(())] = self.trace(word[0].a)
+        return total
 
 
 def _closed_form(words: Sequence[Word]) -> bool:
@@ -226,11 +234,30 @@ def _resolvent_traces(space: Space, a: float) -> tuple[float, float]:
     return exact_traces(space, a) if a else (0.0, float(space.matrix.multiply(space.transposed).sum()))
 
 
+def _turned_trace_of_twin(space: Space, a: float, mass: Array) -> float:
+    # Cheaper, where subtracting the identity loses few digits. With Z the inverse of the twin's filter and
+    # D = diag(mass), a^2 tr G'G = tr(Z D Z D^-1) - 2 tr Z + n, and Z D Z is a derivative of Z.
+    pattern, shift = space.pattern, 1e-5 * distance(space, a) * space.radius / mass.max()
+    links = (-a, space.slots, space.similar.data)
+    up, down = (
+        Factor(pattern, [(1, pattern.diagonal, 1 + step * mass), links], True).select()[0][pattern.diagonal]
+        for step in (shift, -shift)
+    )
+    return float(np.sum((down - up) / (2 * shift * mass) - up - down + 1)) / a**2
+
+
 def _turned_trace(space: Space, a: float, b: float) -> float:
     # ln det [[S_a', e W'], [e W, S_b]] = ln|S_a| + ln|S_b| - e^2 tr(G_a' G_b) + O(e^4)
     data = space.matrix.data
     if a == b == 0:
         return float(data @ data)
+    if (
+        a == b
+        and space.twin
+        and abs(a) * space.radius > 0.05
+        and space.twin[0].max() < 30 * space.twin[0].min()
+    ):
+        return _turned_trace_of_twin(space, a, space.twin[0] ** 2)
 
     def analyse() -> tuple:
         pattern, matrix, turned = space.pattern.expand(2), space.matrix, space.transposed

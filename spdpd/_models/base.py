@@ -71,9 +71,17 @@ class Model:
                 )
         others = {option: value for option, value in spatial.items() if isinstance(value, Weights)}
         self._panel: Panel = build_panel(
-            formula, data, weights, unit=unit, time=time, unbalanced=unbalanced, others=others, extra=extra,
-            ordered=ordered, initial=initial,
-        )  # fmt: skip
+            formula,
+            data,
+            weights,
+            unit=unit,
+            time=time,
+            unbalanced=unbalanced,
+            others=others,
+            extra=extra,
+            ordered=ordered,
+            initial=initial,
+        )
         self._spaces: dict[str, Space] = {
             PARAMETERS.get(option, option): self._panel.spaces.get(option, self._panel.space)
             for option, value in spatial.items()
@@ -98,7 +106,8 @@ class Model:
         }
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._panel.formula}; {self._panel.n:,} units, {self._panel.n_periods} periods>"
+        panel = self._panel
+        return f"<{type(self).__name__}: {panel.formula}; {panel.n:,} units, {panel.n_periods} periods>"
 
     def _need_periods(self, least: int, what: str) -> None:
         if self._panel.n_periods < least:
@@ -118,10 +127,18 @@ class Model:
         if not isinstance(seed, Integral) or seed < 0:
             raise DataError(f"seed must be a whole number that is not negative, not {seed!r}.")
         return Record(
-            type(self).__name__, self._title, self._panel, self._design, self._structure,
-            {**self._options, **options, "seed": int(seed)}, cov_type, logdet, int(seed), progress,
+            type(self).__name__,
+            self._title,
+            self._panel,
+            self._design,
+            self._structure,
+            {**self._options, **options, "seed": int(seed)},
+            cov_type,
+            logdet,
+            int(seed),
+            progress,
             notes=list(self._notes),
-        )  # fmt: skip
+        )
 
     def _checked(
         self, params: Any, names: Sequence[str], optional: Sequence[str] = ()
@@ -172,8 +189,8 @@ def report_search(record: Record, likelihood: Likelihood, optimum: Optimum) -> N
             f"{axis.name} = {a:.3f}" for axis, a in zip(axes, rival.point, strict=True) if not axis.unit
         )
         record.notes.append(
-            f"The likelihood has a second local maximum, a close rival only {optimum.value - rival.value:.2f} lower"
-            + (f", at {where}." if where else ".")
+            f"The likelihood has a second local maximum, a close rival only "
+            f"{optimum.value - rival.value:.2f} lower" + (f", at {where}." if where else ".")
         )
 
 
@@ -182,8 +199,8 @@ def report_identification(record: Record, params: Mapping[str, float], cov: Arra
     names, spaces = list(params), record.structure.spaces
     for first, second in (("spatial_error", "spatial_ma"), ("effect_error", "effect_ma")):
         if first in spaces and spaces[first] is spaces.get(second):
-            places = np.ix_(*[[names.index(first), names.index(second)]] * 2)
-            if not (params[first] + params[second]) ** 2 > 3.84 * cov[places].sum():
+            pair = np.ix_(*[[names.index(first), names.index(second)]] * 2)
+            if not (params[first] + params[second]) ** 2 > 3.84 * cov[pair].sum():
                 record.warn(
                     f"{first} and {second} nearly cancel, so neither is identified. Drop one or both.",
                     IdentificationWarning,
@@ -193,7 +210,8 @@ def report_identification(record: Record, params: Mapping[str, float], cov: Arra
         places = [names.index(name) for name in unknown]
         cov[places] = cov[:, places] = np.nan
         record.warn(
-            f"The data do not identify {', '.join(unknown)} at these estimates, so the standard errors there are NaN. "
+            f"The data do not identify {', '.join(unknown)} at these estimates, so the standard errors "
+            f"there are NaN. "
             "Simplify the model.",
             IdentificationWarning,
         )

@@ -18,11 +18,13 @@ from spdpd._errors import (
 from spdpd._inference.fixed_periods import FixedPeriods
 from spdpd._inference.forms import covariance
 from spdpd._inference.paths import lag_space
+from spdpd._inference.scores import static_scores
 from spdpd._input.weights import Weights
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.dynamics import analytic_bias
 from spdpd._likelihood.search import PROMISE
 from spdpd._likelihood.structure import Structure
+from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._linalg.unit_roots import unit_root_projection
 from spdpd._models.base import Durbin, Spatial, flag, report_identification
@@ -38,8 +40,10 @@ _FORMS = {
     "stable": "Analytic bias correction for a stable process.",
     "cointegrated": "The lag coefficients sum to nearly one or more, so the analytic bias correction has its "
     "spatially cointegrated form.",
-    "finite": "Roots near or above one remain after the transformation, so the analytic bias correction sums over "
-    "the sample's periods only. For a spatially cointegrated or explosive process consider approach='unified'.",
+    "finite": "Roots near or above one remain after the transformation, so the analytic bias correction "
+    "sums over "
+    "the sample's periods only. For a spatially cointegrated or explosive process consider "
+    "approach='unified'.",
 }
 
 
@@ -86,9 +90,18 @@ class Dynamic(LikelihoodModel):
             "space_time_lag": flag("space_time_lag", space_time_lag),
         }
         super().__init__(
-            formula, data, weights, unit=unit, time=time, unbalanced=unbalanced, durbin=durbin, spatial={"lag": lag},
-            options={**terms, "effects": effects, "approach": approach}, ordered=True, initial=True,
-        )  # fmt: skip
+            formula,
+            data,
+            weights,
+            unit=unit,
+            time=time,
+            unbalanced=unbalanced,
+            durbin=durbin,
+            spatial={"lag": lag},
+            options={**terms, "effects": effects, "approach": approach},
+            ordered=True,
+            initial=True,
+        )
         self._need_periods(3, "With its initial values, a dynamic model with unit effects needs")
         if not (self._spaces or time_lag or space_time_lag):
             raise DataError(
@@ -96,14 +109,19 @@ class Dynamic(LikelihoodModel):
             )
         twoway = effects == "twoway"
         structure = Structure(
-            self._panel.space, self._spaces, units="fixed", periods="fixed" if twoway or approach == "unified" else "none",
-            direct_units=True, direct_periods=twoway and approach == "direct",
-        )  # fmt: skip
+            self._panel.space,
+            self._spaces,
+            units="fixed",
+            periods="fixed" if twoway or approach == "unified" else "none",
+            direct_units=True,
+            direct_periods=twoway and approach == "direct",
+        )
         space = lag_space(structure)
         if approach == "unified":
             if not space.stochastic:
                 raise WeightsError(
-                    "The unified approach needs every row of the weights to sum to one. Use normalize='row' and leave "
+                    "The unified approach needs every row of the weights to sum to one. Use normalize='row' "
+                    "and leave "
                     "out the islands with Weights.subset, or use approach='transformation'."
                 )
             structure = replace(
@@ -131,8 +149,9 @@ class Dynamic(LikelihoodModel):
         Parameters
         ----------
         bias_correction
-            ``"analytic"`` removes the bias of order 1/T, and suits long panels. ``"fixed-T"`` is consistent at any T;
-            it has its own sandwich covariance, which allows for non-normal errors. None leaves the bias.
+            ``"analytic"`` removes the bias of order 1/T, and suits long panels. ``"fixed-T"`` is consistent
+            at any T; it has its own sandwich covariance, which allows for non-normal errors. None leaves the
+            bias.
 
         The other parameters are those of ``FixedEffects.fit``.
         """
@@ -152,14 +171,13 @@ class Dynamic(LikelihoodModel):
         (n, periods), structure = self._design.y.shape, self._structure
         if 2 * n > periods**3:
             record.warn(
-                f"With {n:,} units and only {periods} periods, the analytic correction leaves a bias that is not small "
+                f"With {n:,} units and only {periods} periods, the analytic correction leaves a bias that "
+                f"is not small "
                 "beside the standard errors, so its intervals are unreliable. Use bias_correction='fixed-T'.",
                 BiasWarning,
             )
         bias, form = analytic_bias(structure, curve, lag_space(structure), params, periods)
-        shift = np.nan_to_num(covariance(self._scores(record, params))) @ [
-            bias.get(name, 0.0) for name in params
-        ]
+        shift = self._shift(record, curve, params, np.array([bias.get(name, 0.0) for name in params]))
         corrected = {name: value + float(d) for (name, value), d in zip(params.items(), shift, strict=True)}
         if not np.isfinite(shift).all() or self._checked(corrected, self._names) is None:
             record.warn(
@@ -170,6 +188,20 @@ class Dynamic(LikelihoodModel):
             return params
         record.notes.append(_FORMS[form])
         return corrected
+
+    def _shift(self, record: Record, curve: LogDeterminant, params: dict[str, float], bias: Array) -> Array:
+        # The correction can be many standard errors, and multiplies any noise in the information by as much.
+        tracer = replace(record.tracer, trace=lambda a: curve.traces(a, self._design.y.shape[1])[0])
+        while True:
+            cov = np.nan_to_num(covariance(static_scores(self._design, self._structure, params, tracer)))
+            if tracer.exact or tracer.size <= EXACT_UNITS or "spatial_lag" not in params:
+                return cov @ bias
+            error = 1.5 * tracer.spread * abs(cov[-2] @ bias) / cov[-2, -2] ** 0.5
+            room = max(PROMISE - record.numerical_error, 0.002)
+            if not error > room:
+                record.numerical_error += error * (record.logdet_method != "exact")
+                return cov @ bias
+            tracer = replace(tracer, spread=0.8 * tracer.spread * room / error)
 
     def _fixed_periods(
         self, record: Record, curve: LogDeterminant, start: dict[str, float]
@@ -184,7 +216,8 @@ class Dynamic(LikelihoodModel):
         if not solved:
             record.converged = False
             record.warn(
-                "The fixed-T equations have no root, as happens near a unit root or with few units. The estimates come "
+                "The fixed-T equations have no root, as happens near a unit root or with few units. The "
+                "estimates come "
                 "closest to one, and their standard errors do not hold. Try bias_correction='analytic'.",
                 ConvergenceWarning,
             )
@@ -196,7 +229,8 @@ class Dynamic(LikelihoodModel):
             record.logdet_method = curve.method
         if record.numerical_error > PROMISE:
             record.warn(
-                f"Approximate traces may have moved the estimates by {record.numerical_error:.2g} standard errors.",
+                f"Approximate traces may have moved the estimates by {record.numerical_error:.2g} standard "
+                f"errors.",
                 AccuracyWarning,
             )
         return params, cov

@@ -31,16 +31,17 @@ _TITLES = {
 class DynamicError(LikelihoodModel):
     """A dynamic panel with spatial errors, by quasi-maximum likelihood; consistent for a fixed T.
 
-    ``y_t = time_lag y_(t-1) + X_t beta + mu + u_t`` with ``u_t = spatial_error W u_t + v_t``. The first period
-    of the data supplies the initial values.
+    ``y_t = time_lag y_(t-1) + X_t beta + mu + u_t`` with ``u_t = spatial_error W u_t + v_t``. The first
+    period of the data supplies the initial values.
 
     Parameters
     ----------
     effects
         None (no ``mu``), ``"random"``, or ``"individual"`` for fixed effects, which first differences remove.
     initial
-        With random effects: whether the initial values are ``"exogenous"``, or ``"endogenous"`` and modelled by
-        the approximation of Bhargava and Sargan (1983). With fixed effects the first difference is always modelled.
+        With random effects: whether the initial values are ``"exogenous"``, or ``"endogenous"`` and modelled
+        by the approximation of Bhargava and Sargan (1983). With fixed effects the first difference is always
+        modelled.
 
     The other parameters are those of ``FixedEffects``.
     """
@@ -62,12 +63,22 @@ class DynamicError(LikelihoodModel):
         choose("initial", initial, ("exogenous", "endogenous"))
         if effects is None and initial == "endogenous":
             raise DataError(
-                "Without effects the initial values are exogenous. Use effects='random' or initial='exogenous'."
+                "Without effects the initial values are exogenous. Use effects='random' or "
+                "initial='exogenous'."
             )
         super().__init__(
-            formula, data, weights, unit=unit, time=time, unbalanced=unbalanced, durbin=durbin, spatial={"error": True},
-            options={"effects": effects, "initial": initial}, ordered=True, initial=True,
-        )  # fmt: skip
+            formula,
+            data,
+            weights,
+            unit=unit,
+            time=time,
+            unbalanced=unbalanced,
+            durbin=durbin,
+            spatial={"error": True},
+            options={"effects": effects, "initial": initial},
+            ordered=True,
+            initial=True,
+        )
         panel, fixed = self._panel, effects == "individual"
         self._need_periods(2 if effects is None else 3 + fixed, "With its initial values, this model needs")
         units: Literal["none", "fixed", "random"] = "fixed" if fixed else "random" if effects else "none"
@@ -80,7 +91,8 @@ class DynamicError(LikelihoodModel):
             return
         if panel.n_periods > MOST_PERIODS:
             raise DataError(
-                f"DynamicError with effects is for at most {MOST_PERIODS} periods. For long panels use Dynamic."
+                f"DynamicError with effects is for at most {MOST_PERIODS} periods. For long panels use "
+                f"Dynamic."
             )
         kind: Kind = "differences" if fixed else "exogenous" if initial == "exogenous" else "endogenous"
         self._title += f", {_TITLES[kind]}"
@@ -115,12 +127,12 @@ class DynamicError(LikelihoodModel):
         report_search(record, likelihood, optimum)
         record.size, found = likelihood.size, likelihood.estimates(optimum.point)
         params = {name: found[name] for name in self._names}
-        return params, short_scores(likelihood, self._design, params, record.exact, record.seed)
+        return params, short_scores(likelihood, self._design, params, record.tracer)
 
     def fit(
         self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
     ) -> DynamicErrorResults:
-        """Estimate the model. The arguments are those of ``FixedEffects.fit``; ``"clustered"`` needs ``effects=None``."""
+        """Estimate the model, as ``FixedEffects.fit`` does; ``"clustered"`` needs ``effects=None``."""
         record = self._record(cov_type, COV_TYPES[: 2 if self._equations else 3], logdet, seed, progress)
         if self._equations:
             params, scores = self._search_short(record)

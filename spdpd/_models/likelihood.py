@@ -61,7 +61,7 @@ class LikelihoodModel(Model):
     def _scores(
         self, record: Record, params: Mapping[str, float], structure: Structure | None = None
     ) -> Scores:
-        return static_scores(self._design, structure or self._structure, params, record.exact, record.seed)
+        return static_scores(self._design, structure or self._structure, params, record.tracer)
 
     def _covariance(self, record: Record, scores: Scores, params: Mapping[str, float]) -> Array:
         if record.cov_type == "qml":

@@ -45,9 +45,17 @@ class _ErrorComponents(LikelihoodModel):
                 )
             spatial[f"effect_{option}"] = structure == "general" and (spatial[option] if own is None else own)
         super().__init__(
-            formula, data, weights, unit=keys[0], time=keys[1], unbalanced=keys[2], spatial=spatial, durbin=durbin,
-            options=options | {"serial": serial}, ordered=serial,
-        )  # fmt: skip
+            formula,
+            data,
+            weights,
+            unit=keys[0],
+            time=keys[1],
+            unbalanced=keys[2],
+            spatial=spatial,
+            durbin=durbin,
+            options=options | {"serial": serial},
+            ordered=serial,
+        )
         self._need_periods(
             3 if serial else 1 + (units == "random"),
             "Effects with serial correlation need" if serial else "Random effects need",
@@ -102,7 +110,8 @@ class RandomEffects(_ErrorComponents):
         spatial = {"lag": lag, "error": error, "ma": ma, "effect_error": effect_error, "effect_ma": effect_ma}
         options = {"serial": serial, "structure": structure, "effects": effects}
         self._set_up(formula, data, weights, (unit, time, unbalanced), spatial, durbin, options, "random")
-        self._title = f"{'Two-way random' if effects == 'twoway' else 'Random'} effects, {STRUCTURES[structure]} structure"
+        kind = "Two-way random" if effects == "twoway" else "Random"
+        self._title = f"{kind} effects, {STRUCTURES[structure]} structure"
         self._prepare()
 
     def fit(
@@ -117,7 +126,7 @@ class RandomEffects(_ErrorComponents):
 
 
 class Between(_ErrorComponents):
-    """The between equation of ``RandomEffects``: the model of the units' means (Lee and Yu 2012, section 2.3).
+    """The between equation of ``RandomEffects``, for the units' means (Lee and Yu 2012, section 2.3).
 
     It cannot identify regressors whose mean is the same for all units, which are left out with a warning.
     When the effects share the disturbance's spatial process it identifies only the variance of their sum,
@@ -164,10 +173,12 @@ class Between(_ErrorComponents):
             }
             self._design = replace(design, x={name: design.x[name] for name in kept}, durbin=durbin_kept)
         self._notes.append(
-            "The between equation cannot identify sigma2 and sigma2_effect apart; sigma2_between is the variance "
+            "The between equation cannot identify sigma2 and sigma2_effect apart; sigma2_between is the "
+            "variance "
             "of the effect plus the mean innovation."
             if self._structure.shared
-            else "The between equation tells sigma2 from sigma2_effect only by their spatial patterns, and so identifies them weakly."
+            else "The between equation tells sigma2 from sigma2_effect only by their spatial patterns, and "
+            "so identifies them weakly."
         )
         self._prepare()
 

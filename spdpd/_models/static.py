@@ -20,7 +20,8 @@ from spdpd._results.empirical import EmpiricalResults
 from spdpd._results.record import Record
 
 RECENTRED = (
-    "Not every row of the weights sums to one, so period effects cannot be transformed away. They are estimated "
+    "Not every row of the weights sums to one, so period effects cannot be transformed away. They are "
+    "estimated "
     "as period dummies (the direct approach), with the score recentred to remove their bias."
 )
 EFFECTS = {"individual": "Unit", "time": "Period", "twoway": "Two-way"}
@@ -50,9 +51,17 @@ class Pooled(LikelihoodModel):
     ) -> None:
         serial = flag("serial", serial)
         super().__init__(
-            formula, data, weights, unit=unit, time=time, unbalanced=unbalanced, durbin=durbin,
-            spatial={"lag": lag, "error": error, "ma": ma}, options={"serial": serial}, ordered=serial,
-        )  # fmt: skip
+            formula,
+            data,
+            weights,
+            unit=unit,
+            time=time,
+            unbalanced=unbalanced,
+            durbin=durbin,
+            spatial={"lag": lag, "error": error, "ma": ma},
+            options={"serial": serial},
+            ordered=serial,
+        )
         self._need_periods(1 + serial, "Serial correlation needs")
         self._title = "Pooled spatial panel"
         self._structure = Structure(self._panel.space, self._spaces, serial)
@@ -126,22 +135,34 @@ class FixedEffects(LikelihoodModel):
         serial, direct, units = flag("serial", serial), approach == "direct", effects != "time"
         if serial and direct and units:
             raise DataError(
-                "The direct approach is inconsistent for the serial coefficient. Use approach='transformation'."
+                "The direct approach is inconsistent for the serial coefficient. Use "
+                "approach='transformation'."
             )
         super().__init__(
-            formula, data, weights, unit=unit, time=time, unbalanced=unbalanced, durbin=durbin,
-            spatial={"lag": lag, "error": error, "ma": ma}, ordered=serial,
+            formula,
+            data,
+            weights,
+            unit=unit,
+            time=time,
+            unbalanced=unbalanced,
+            durbin=durbin,
+            spatial={"lag": lag, "error": error, "ma": ma},
+            ordered=serial,
             options={"serial": serial, "effects": effects, "approach": approach},
-        )  # fmt: skip
+        )
         self._need_periods(
             1 + units + serial, "These effects and serial correlation need" if serial else "Unit effects need"
         )
         self._title = f"{EFFECTS[effects]} fixed effects, {approach} approach"
         self._structure = Structure(
-            self._panel.space, self._spaces, serial, "fixed" if units else "none",
-            "none" if effects == "individual" else "fixed", direct_units=direct and units,
+            self._panel.space,
+            self._spaces,
+            serial,
+            "fixed" if units else "none",
+            "none" if effects == "individual" else "fixed",
+            direct_units=direct and units,
             direct_periods=direct and effects != "individual",
-        )  # fmt: skip
+        )
         self._notes += [RECENTRED] * self._structure.recentred
         self._design = Design.build(self._panel, self._durbin, False, self._spaces.get("spatial_lag"))
         self._prepare()

@@ -116,7 +116,7 @@ class Results:
         )
 
     def wald_test(self, restriction: str | list[str] | Callable[[pd.Series], Any]) -> TestResult:
-        """Test linear restrictions such as ``"a = b, spatial_lag = 0"``, or that a function of ``params`` is zero."""
+        """Test restrictions such as ``"a = b, c = 0"``, or that a function of ``params`` is zero."""
         return wald(self.params, self._cov, restriction)
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -190,7 +190,7 @@ class Results:
         }
 
     def to_json(self, path: str | PathLike[str] | None = None) -> str:
-        """Return the summary's contents as JSON, with null for what is not finite; also write it to ``path``."""
+        """Return the summary's contents as JSON, and write them to ``path`` if it is given."""
         text = json.dumps(_finite(self._contents()), indent=2, allow_nan=False)
         if path is not None:
             Path(path).write_text(text + "\n", encoding="utf-8")
@@ -309,7 +309,8 @@ class Results:
             )
             if panel.n_periods <= skipped:
                 raise DataError(
-                    "A dynamic model predicts each period from the one before: pass two or more, or use forecast."
+                    "A dynamic model predicts each period from the one before: pass two or more, or use "
+                    "forecast."
                 )
             design = self._design_of(panel, bool(skipped))
         prediction = design.combination(

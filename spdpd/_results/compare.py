@@ -57,7 +57,7 @@ def compare(fits: Mapping[str, Results] | Iterable[Results], stars: bool = True)
     rows = []
     for name in names:
         cells = [
-            table.loc[name] if name in fit.params.index else None
+            table.loc[name].to_dict() if name in fit.params.index else None
             for table, fit in zip(tables, listed, strict=True)
         ]
         marks = [

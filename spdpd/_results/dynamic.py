@@ -129,8 +129,9 @@ class _Paths(Results):
     ) -> pd.DataFrame:
         """Return the average impacts in each period after a rise of one that lasts one period.
 
-        The rise is in a regressor or, with None, in the disturbance. The rows are (period, impact), from period 0
-        to ``periods``, and the columns are those of ``impacts``. Summed over all periods they are the long-run impacts.
+        The rise is in a regressor or, with None, in the disturbance. The rows are (period, impact), from
+        period 0 to ``periods``, and the columns are those of ``impacts``. Summed over all periods they are
+        the long-run impacts.
         """
         record, own = self._record, self._impulse(regressor, periods)
         space = paths.lag_space(record.structure)
@@ -161,7 +162,7 @@ class _Paths(Results):
         return estimates_table(index, averages(self._values).ravel(), slopes, cov, level)
 
     def spatial_response(self, unit: Any, regressor: str | None = None, periods: int = 10) -> pd.DataFrame:
-        """Return every unit's response (rows) in each period (columns) to a rise of one in one unit, for one period."""
+        """Return each unit's response (rows) over time (columns) to a one-period rise of one in a unit."""
         panel, own = self._record.panel, self._impulse(regressor, periods)
         where = np.zeros((panel.n, 1))
         where[panel.locate([unit])] = 1
@@ -186,8 +187,8 @@ class _Paths(Results):
         Returns
         -------
         pandas.DataFrame
-            Columns ``forecast``, ``std_error``, ``lower`` and ``upper`` on the index of ``data``. The intervals
-            hold future innovations and the errors in the parameters and the unit effects.
+            Columns ``forecast``, ``std_error``, ``lower`` and ``upper`` on the index of ``data``. The
+            intervals hold future innovations and the errors in the parameters and the unit effects.
         """
         future, columns = self._forecast(data, level, time_effects)
         series = [future.to_series(values, name) for name, values in columns.items()]
@@ -251,7 +252,7 @@ class DynamicResults(_Paths):
         return super()._contents() | {"uncorrected_params": self._uncorrected}
 
     def wald_cointegration(self) -> TestResult:
-        """Test that the three lag coefficients sum to one, the spatial ones times the largest eigenvalue of W."""
+        """Test that the lag coefficients sum to one, the spatial ones times W's largest eigenvalue."""
         return replace(self._sum_test(), name="Wald test of spatial cointegration")
 
     def wald_unit_root(self) -> TestResult:
@@ -261,8 +262,9 @@ class DynamicResults(_Paths):
     def wald_common_factor(self) -> pd.DataFrame:
         """Test the restrictions that reduce the model to one with spatial errors.
 
-        The rows are ``space_time_lag`` (it equals -spatial_lag * time_lag), ``durbin`` (each Durbin coefficient
-        equals -spatial_lag times its regressor's) and ``joint``, as far as the model has these terms.
+        The rows are ``space_time_lag`` (it equals -spatial_lag * time_lag), ``durbin`` (each Durbin
+        coefficient equals -spatial_lag times its regressor's) and ``joint``, as far as the model has these
+        terms.
         """
         groups = {
             "space_time_lag": {"time_lag": "space_time_lag"} if set(DYNAMIC) <= set(self._values) else {}

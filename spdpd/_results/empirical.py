@@ -61,7 +61,8 @@ class EmpiricalResults(Results):
         if order is not None:
             if record.panel.n > ORDERED_UNITS:
                 raise DataError(
-                    f"An imposed order needs dense algebra, so at most {ORDERED_UNITS:,} units. Leave order out."
+                    f"An imposed order needs dense algebra, so at most {ORDERED_UNITS:,} units. Leave order "
+                    f"out."
                 )
             positions = record.panel.locate(order)
             if len(positions) != record.panel.n or len(np.unique(positions)) != record.panel.n:
@@ -121,11 +122,17 @@ class EmpiricalResults(Results):
             pvalue = float((1 + np.sum(draws >= point.statistic - 1e-9)) / (1 + replications))
             distribution = f"{replications} bootstrap draws"
         return EmpiricalLikelihoodTest(
-            "Adjusted empirical likelihood test" if calibration == "adjusted" else "Empirical likelihood test",
+            "Adjusted empirical likelihood test"
+            if calibration == "adjusted"
+            else "Empirical likelihood test",
             ", ".join(f"{name} = {value:g}" for name, value in fixed.items()),
-            float(point.statistic), df, pvalue, distribution,
-            self._record.panel.units[likelihood.terms.triangles.order].tolist(), self._series(point.theta, "value"),
-        )  # fmt: skip
+            float(point.statistic),
+            df,
+            pvalue,
+            distribution,
+            self._record.panel.units[likelihood.terms.triangles.order].tolist(),
+            self._series(point.theta, "value"),
+        )
 
     def _bootstrap(
         self,

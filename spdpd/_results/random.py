@@ -18,7 +18,7 @@ class RandomEffectsResults(Results):
         identity. They use the expected information at the random-effects estimates.
         """
         record = self._record
-        pooling = Pooling(record.design, record.structure, self._values, record.exact, record.seed)
+        pooling = Pooling(record.design, record.structure, self._values, record.tracer)
         within = pooling.random_cov @ np.linalg.inv(pooling.within_cov)
         names = pd.Index(pooling.names, name="parameter")
         return {

@@ -7,6 +7,7 @@ from spdpd._errors import SpdpdWarning, warn
 from spdpd._input.panel import Panel
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.structure import Structure
+from spdpd._linalg.traces import Tracer
 from spdpd._progress import Setting
 
 
@@ -34,9 +35,9 @@ class Record:
     notes: list[str] = field(default_factory=list)
 
     @property
-    def exact(self) -> bool:
-        """Whether traces are to be exact at any size."""
-        return self.logdet == "exact"
+    def tracer(self) -> Tracer:
+        """How the traces in covariances are to be found."""
+        return Tracer(self.panel.n, self.logdet == "exact", self.seed)
 
     def warn(self, message: str, category: type[SpdpdWarning]) -> None:
         """Warn now, and say it again in the summary."""

@@ -21,14 +21,16 @@ NULL = "the unit effects are independent of the regressors"
 def hausman(fixed: Results, random: Results, robust: bool = False) -> TestResult:
     """Test random against fixed effects by the difference of their estimates.
 
-    Both covariances are taken at the random-effects estimates, so the statistic cannot be negative; ``df`` is the
-    rank of their difference. Under the KKP structure sigma2 is left out, as the between equation says nothing of it.
+    Both covariances are taken at the random-effects estimates, so the statistic cannot be negative; ``df`` is
+    the rank of their difference. Under the KKP structure sigma2 is left out, as the between equation says
+    nothing of it.
 
     Parameters
     ----------
     fixed, random
-        Fits of ``FixedEffects`` and ``RandomEffects`` with the same spatial terms, or two of ``GeneralizedMoments``
-        (Mutl and Pfaffermayr 2011). The random-effects fit may have more regressors, if the effects absorb them.
+        Fits of ``FixedEffects`` and ``RandomEffects`` with the same spatial terms, or two of
+        ``GeneralizedMoments`` (Mutl and Pfaffermayr 2011). The random-effects fit may have more regressors,
+        if the effects absorb them.
     robust
         Whether to allow for non-normal errors.
     """
@@ -59,9 +61,7 @@ def hausman(fixed: Results, random: Results, robust: bool = False) -> TestResult
             f"The fits differ in their time-varying regressors: {list(within.design.x)} against {identified}."
         )
 
-    pooling = Pooling(
-        whole.design, outer, random._values, whole.exact, whole.seed, periods, list(within.design.x)
-    )
+    pooling = Pooling(whole.design, outer, random._values, whole.tracer, periods, list(within.design.x))
     estimates = dict(fixed._values)
     if inner.direct_units and not within.options.get("bias_correction"):
         estimates["sigma2"] /= 1 - 1 / within.panel.n_periods
@@ -110,9 +110,10 @@ def mundlak(random: Results) -> TestResult:
     extra = {name: column for name, column in extra.items() if name in usable}
     if not extra:
         raise DataError(
-            "mundlak needs a regressor that varies over both units and periods, and whose mean is not in the model."
+            "mundlak needs a regressor that varies over both units and periods, and whose mean is not in "
+            "the model."
         )
-    scores = static_scores(design, structure, values, record.exact, record.seed, extra)
+    scores = static_scores(design, structure, values, record.tracer, extra)
     return chi_squared(
         "LM test of Mundlak's alternative", NULL, score_statistic(scores, list(extra)), len(extra)
     )

@@ -60,8 +60,8 @@ def _obstacle(pair: Pair) -> str | None:
 def lr_test(restricted: Results, general: Results) -> TestResult:
     """The likelihood-ratio test of a model against a more general one, after checking that they nest.
 
-    Where the restriction puts variances at zero, the p-value is from the mixture of chi-squared distributions that
-    holds on that boundary (Self and Liang 1987).
+    Where the restriction puts variances at zero, the p-value is from the mixture of chi-squared distributions
+    that holds on that boundary (Self and Liang 1987).
     """
     small, large = record_of(restricted, "lr_test"), record_of(general, "lr_test")
     if restricted.loglik is None or general.loglik is None:
@@ -72,7 +72,8 @@ def lr_test(restricted: Results, general: Results) -> TestResult:
     )
     if obstacle:
         raise DataError(
-            f"The first model is not nested in the second: {obstacle}. Pass the restricted model first, or compare by AIC."
+            f"The first model is not nested in the second: {obstacle}. Pass the restricted model first, or "
+            f"compare by AIC."
         )
     statistic = 2 * (general.loglik - restricted.loglik)
     if statistic < -1e-4:

@@ -33,8 +33,8 @@ def _filtered(fit: Results, panel: Array) -> Array:
 def cross_dependence(fit: Results) -> TestResult:
     """Pesaran's (2004) CD test, from the average correlation over time of all pairs of units' residuals.
 
-    The residuals are taken after any spatial error filter. Period effects make the statistic negative by about
-    ``sqrt(T / 2)``, so use it on fits without them.
+    The residuals are taken after any spatial error filter. Period effects make the statistic negative by
+    about ``sqrt(T / 2)``, so use it on fits without them.
     """
     record = record_of(fit, "cross_dependence")
     residuals = _filtered(fit, fit._residuals())
@@ -59,8 +59,9 @@ def cross_dependence(fit: Results) -> TestResult:
 def moran(fit: Results) -> MoranTest:
     """Moran's I of the residuals, pooled over the periods.
 
-    Its mean and variance are exact for a regression without spatial terms (Cliff and Ord 1981), with fixed effects or
-    none; after other fits they are a guide only. Unit effects, fixed or random, are removed by demeaning.
+    Its mean and variance are exact for a regression without spatial terms (Cliff and Ord 1981), with fixed
+    effects or none; after other fits they are a guide only. Unit effects, fixed or random, are removed by
+    demeaning.
     """
     record = record_of(fit, "moran")
     structure, space = record.structure, weights_of(record, "spatial_error")

@@ -52,7 +52,7 @@ def _at_null(record: Record, design: Design, null: Structure, alternative: Struc
         *["sigma2_effect"] * (alternative.units == "random"),
     ]
     params = dict.fromkeys(added, 0.0) | likelihood.estimates(likelihood.maximise().point)
-    return static_scores(design, alternative, params, record.exact, record.seed)
+    return static_scores(design, alternative, params, record.tracer)
 
 
 def weights_of(record: Record, name: str) -> Space:
@@ -69,7 +69,8 @@ def lm_spatial(fit: Results) -> pd.DataFrame:
 
     The regression has the regressors and effects of ``fit``, and is refitted if that has spatial terms. Fixed
     effects are removed by transformation (Debarsy and Ertur 2010). The rows are ``lag``, ``error``, and
-    ``robust_lag`` and ``robust_error``, each of which is robust to a little of the other (Anselin et al. 1996).
+    ``robust_lag`` and ``robust_error``, each of which is robust to a little of the other (Anselin et al.
+    1996).
     """
     record = record_of(fit, "lm_spatial", STATIC)
     null = replace(record.structure, spaces={}, shared=True, direct_units=False, direct_periods=False)
@@ -90,7 +91,7 @@ def lm_spatial(fit: Results) -> pd.DataFrame:
 
 
 class _ErrorComponents:
-    """The regression of a fit with random effects, spatial errors and serial correlation, and its restrictions."""
+    """A fit's regression with random effects, spatial errors and serial correlation, or some of them."""
 
     def __init__(self, fit: Results, test: str, serial: bool) -> None:
         self.record = record = record_of(fit, test, STATIC)
@@ -117,9 +118,10 @@ class _ErrorComponents:
 def bsk(fit: Results) -> pd.DataFrame:
     """The tests of Baltagi, Song and Koh (2003) for random effects and spatial errors.
 
-    They use the regression of ``fit`` without its effects and spatial lag. The rows are ``joint`` (one-sided);
-    ``marginal_effects`` and ``marginal_error``, each assuming that the other component is absent; and
-    ``conditional_error`` and ``conditional_effects``, each allowing for it. All but the first are signed and N(0, 1).
+    They use the regression of ``fit`` without its effects and spatial lag. The rows are ``joint``
+    (one-sided); ``marginal_effects`` and ``marginal_error``, each assuming that the other component is
+    absent; and ``conditional_error`` and ``conditional_effects``, each allowing for it. All but the first are
+    signed and N(0, 1).
     """
     model = _ErrorComponents(fit, "bsk", serial=False)
     pooled = model.scores()
@@ -141,10 +143,11 @@ def bsk(fit: Results) -> pd.DataFrame:
 
 
 def bsjk(fit: Results) -> pd.DataFrame:
-    """The tests of Baltagi, Song, Jung and Koh (2007) for random effects, spatial errors and serial correlation.
+    """The tests of Baltagi, Song, Jung and Koh (2007), which add serial correlation to those of ``bsk``.
 
     They use the regression of ``fit`` without its effects and spatial lag. The rows are ``joint``, and
-    ``conditional_error``, ``conditional_serial`` and ``conditional_effects``, each allowing for the other two.
+    ``conditional_error``, ``conditional_serial`` and ``conditional_effects``, each allowing for the other
+    two.
     """
     model = _ErrorComponents(fit, "bsjk", serial=True)
     names = {"error": "spatial_error", "serial": "serial", "effects": "sigma2_effect"}

@@ -104,7 +104,8 @@ def test_the_shortcut_for_many_terms_gives_the_same_intervals(monkeypatch):
         assert [fit.el_test({name: end}).stat for end in ends] == pytest.approx([3.8415] * 2, abs=0.01)
 
 
-@pytest.mark.parametrize(("n", "periods"), [(30_000, 4), (30, 4000)])
+@pytest.mark.parametrize(("n", "periods"), [(30_000, 4), (30, 3000)])
+@pytest.mark.filterwarnings("ignore::spdpd.BoundaryWarning")
 def test_memory_is_in_proportion_to_the_data(n, periods):
     weights = simulate.irregular_map(n)
     data = simulate.panel(
@@ -124,5 +125,5 @@ def test_memory_is_in_proportion_to_the_data(n, periods):
         test(fixed)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    # One square matrix over the units would take 7,200 MB, and one over the periods 128 MB.
-    assert peak < (400e6 if n > periods else 100e6)
+    # One square matrix over the units would take 7,200 MB, and one over the periods 72 MB.
+    assert peak < (400e6 if n > periods else 60e6)

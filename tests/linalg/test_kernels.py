@@ -85,11 +85,15 @@ def test_mismatched_shapes_are_refused():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_exact_traces_of_powers(kind):
+def test_exact_moments(kind):
     space = make(kind, 200)
-    scaled = space.matrix.toarray() / space.radius
-    expected = [np.trace(np.linalg.matrix_power(scaled, j)) for j in range(1, 9)]
-    assert_allclose(series._walks(space, 4, sample=False)[0], expected, rtol=3e-6, atol=1e-12)
+    ellipse = series.Ellipse(-0.9 * space.radius, space.radius, 0.5)
+    x = (space.matrix.toarray() - ellipse.centre * np.eye(space.n)) / ellipse.radius
+    polynomials = [2 * np.eye(space.n), x]
+    for _ in range(9):
+        polynomials.append(x @ polynomials[-1] - 0.5 * polynomials[-2])
+    expected = [np.trace(polynomial) for polynomial in polynomials[1:]]
+    assert_allclose(series.exact_moments(space, ellipse, 5)[1:], expected, atol=3e-7 * space.n)
 
 
 @given(st.integers(2, 60), st.floats(0, 0.9), st.booleans(), st.integers(0, 999))

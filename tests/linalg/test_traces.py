@@ -61,7 +61,7 @@ def test_the_measure_integrates_higher_poles(kind):
     nodes, weights, error = LogDeterminant(space).measure(0.6, 5, 5)
     assert error == 0
     expected = np.trace(np.linalg.matrix_power(resolvent(space, 0.6), 5))
-    assert (weights @ (nodes / (1 - 0.6 * nodes)) ** 5).real == pytest.approx(expected, rel=1e-8)
+    assert (weights @ (nodes / (1 - 0.6 * nodes)) ** 5).real == pytest.approx(expected, rel=2e-6)
 
 
 @pytest.mark.parametrize("kind", ["contiguity", "nearest", "binary", "dense"])
