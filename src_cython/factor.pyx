@@ -7,11 +7,13 @@ from cython.parallel cimport prange, threadid
 from fronts cimport Fronts, layout, subtract_product
 from libc.math cimport fabs
 from libc.string cimport memmove, memset
+from scipy.linalg.cython_blas cimport dgemm
 
 cdef enum:
     BLOCK = 16
     WIDE = 128
     STRIP = 96
+    LARGE = 100
 
 
 def scatter(double[:, ::1] values, const offset_t[::1] slots, const double[::1] entries, double scale):
@@ -163,35 +165,72 @@ def factorise(pattern, double[:, ::1] values):
     return np.asarray(pivots)
 
 
-cdef hot substitute(
-    Fronts* fronts, const double* lower, const double* upper, double* x, offset_t lanes
+cdef inline inlined forward_block(
+    const double* columns, const index_t* rows, offset_t width, offset_t height, offset_t lead,
+    double* x, offset_t lanes, double* spare,
 ) noexcept nogil:
-    cdef offset_t width, height, i, j
-    cdef index_t node
-    cdef const index_t* rows
-    cdef const double* panel
+    cdef double* own = x + rows[0] * lanes
+    cdef double one = 1, zero = 0
+    cdef int m = lanes, n = height - width, k = width, ld = lead
+    cdef bint large = width > 3 and width * n >= LARGE
+    cdef offset_t i = 0
+    # A sparse right-hand side reaches few supernodes.
+    while i < width * lanes and own[i] == 0:
+        i += 1
+    if i == width * lanes:
+        return
+    for i in range(1, width if large else height):
+        combine(x + rows[i] * lanes, <double>1, <double>-1, columns + i, lead, rows, min(i, width), x, lanes)
+    if large:
+        dgemm("N", "T", &m, &n, &k, &one, own, &m, <double*>columns + width, &ld, &zero, spare, &m)
+        for i in range(n):
+            add_scaled(x + rows[width + i] * lanes, -1, spare + i * lanes, lanes)
+
+
+cdef inline inlined backward_block(
+    const double* columns, const index_t* rows, offset_t width, offset_t height, offset_t lead,
+    double* x, offset_t lanes, double* spare,
+) noexcept nogil:
+    cdef double* own = x + rows[0] * lanes
+    cdef bint large = width > 3 and width * (height - width) >= LARGE
+    cdef offset_t i, j
     cdef double inverse
+    for j in range(width):
+        inverse = 1 / columns[j * (lead + 1)]
+        for i in range(lanes):
+            own[j * lanes + i] *= inverse
+    if large:
+        for j in range(height - width):
+            for i in range(lanes):
+                spare[j * lanes + i] = x[rows[width + j] * lanes + i]
+        subtract_product(lanes, width, height - width, spare, lanes, columns + width, lead, own, lanes)
+    for j in range(width - 1, -1, -1):
+        combine(
+            own + j * lanes, <double>1, <double>-1, columns + j * (lead + 1) + 1, 1, rows + j + 1,
+            (width if large else height) - j - 1, x, lanes,
+        )
+
+
+cdef hot substitute(
+    Fronts* fronts, const double* lower, const double* upper, double* x, offset_t lanes, double* spare
+) noexcept nogil:
+    cdef offset_t width, height, j
+    cdef index_t node
     for node in range(fronts.count):
         width = fronts.first[node + 1] - fronts.first[node]
         height = fronts.starts[node + 1] - fronts.starts[node]
-        rows, panel = fronts.rows + fronts.starts[node], lower + fronts.panels[node]
-        j = 0
-        while j < width:
-            for i in range(j + 1, height):
-                combine(
-                    x + rows[i] * lanes, <double>1, <double>-1, panel + i + j * height, height,
-                    rows + j, min(i, width, j + 32) - j, x, lanes,
-                )
-            j += 32
+        for j in range(0, width, 32):
+            forward_block(
+                lower + fronts.panels[node] + j * (height + 1), fronts.rows + fronts.starts[node] + j,
+                min(width - j, 32), height - j, height, x, lanes, spare,
+            )
     for node in range(fronts.count - 1, -1, -1):
         width = fronts.first[node + 1] - fronts.first[node]
         height = fronts.starts[node + 1] - fronts.starts[node]
-        rows, panel = fronts.rows + fronts.starts[node], upper + fronts.panels[node]
-        for j in range(width - 1, -1, -1):
-            inverse = 1 / panel[j + j * height]
-            combine(
-                x + rows[j] * lanes, inverse, <double>-1, panel + j * (height + 1) + 1, 1,
-                rows + j + 1, height - j - 1, x, lanes,
+        for j in range((width - 1) // 32 * 32, -1, -32):
+            backward_block(
+                upper + fronts.panels[node] + j * (height + 1), fronts.rows + fronts.starts[node] + j,
+                min(width - j, 32), height - j, height, x, lanes, spare,
             )
 
 
@@ -211,7 +250,7 @@ def solve(
     threads = max(1, min(threads, pieces)) if values.shape[1] * count > 300000 else 1
     cdef double[:, ::1] out = np.empty((n, count))
     # 64-byte rows that straddle cache lines would double the loads.
-    cdef double[:, ::1] scratch = np.empty((threads, n * min(step, count) + 8))
+    cdef double[:, ::1] scratch = np.empty((threads, (n + pattern.tallest) * min(step, count) + 8))
     cdef double* x
     cdef double value
     for piece in prange(pieces, nogil=True, num_threads=threads, schedule="dynamic"):
@@ -221,7 +260,7 @@ def solve(
             value = scale[order[i]]
             for lane in range(lanes):
                 x[i * lanes + lane] = value * block[order[i], piece * step + lane]
-        substitute(&fronts, &values[lower, 0], &values[fronts.sides - 1 - lower, 0], x, lanes)
+        substitute(&fronts, &values[lower, 0], &values[fronts.sides - 1 - lower, 0], x, lanes, x + n * lanes)
         for i in range(n):
             value = 1 / scale[order[i]]
             for lane in range(lanes):

@@ -13,6 +13,7 @@ from bench.speed.peers import quietly, spreg_inputs
 from spdpd import simulate
 from spdpd._kernels.lagrange import multiplier
 from spdpd._likelihood.between import BetweenCovariance
+from spdpd._linalg.links import Links
 
 UNITS = 100_000
 HEADER = ["Work", "Time", "Extra memory", "Yardstick", "Ratio", "Target"]
@@ -105,7 +106,11 @@ def section() -> str:
             f"changes no other figure on "
             f'this page. Here a lag fit with `logdet="exact"` takes {own} without it and {extra} with it.'
         )
-    return "### The other models at 100,000 units\n\nT = 10 unless stated.\n\n" + table(HEADER, rows) + note
+    return (
+        "### The other models at 100,000 units\n\nT = 10 unless stated. The factorisation is numeric only.\n\n"
+        + table(HEADER, rows)
+        + note
+    )
 
 
 def dense_statistic(fit, values) -> float:
@@ -150,7 +155,7 @@ def empirical() -> str:
                 ]
             )
             continue
-        own = measure(lambda space=space: space.factorise(0.5))
+        own = measure(lambda space=space: Links(space.matrix).factorise(0.5))
         superlu = measure(
             lambda weights=weights: plain.factorise(sparse.eye_array(UNITS) - 0.5 * weights._space.matrix)
         )
@@ -159,7 +164,10 @@ def empirical() -> str:
             ("One statistic", ours, 10),
             ("Intervals for all five parameters", intervals, 100),
         ):
-            for name, one in (("a SuperLU factorisation", superlu), ("one of ours, already analysed", own)):
+            for name, one in (("a SuperLU factorisation", superlu), ("one of ours", own)):
                 row = at_most(f"{label}, n = 100,000", timing, name, one, most)
                 rows.append(row[:2] + row[3:])
-    return "### Empirical likelihood\n\n`DynamicError` at T = 10.\n\n" + table(HEADER[:2] + HEADER[3:], rows)
+    return (
+        "### Empirical likelihood\n\n`DynamicError` at T = 10. Both factorisations include their analysis.\n\n"
+        + table(HEADER[:2] + HEADER[3:], rows)
+    )

@@ -31,6 +31,8 @@ def cumulants(residuals: Array, direction: Array | None = None) -> tuple[float, 
     """Estimate the innovations' cumulants from rows that were projected off a unit direction."""
     q = np.zeros(residuals.shape[1]) if direction is None else direction
     kept, n = 1 - q**2, len(residuals)
+    if kept.sum() < 1e-9:
+        return 0.0, 0.0
     squares = residuals**2
     variance = squares.sum() / (n * kept.sum())
     cubes = (kept**3).sum() - (q**3).sum() ** 2 + (q**6).sum()

@@ -58,7 +58,7 @@ def climb(
     tries one step length at a time.
     """
     point, moved, gradient, value = np.clip(start, low, high), None, np.zeros(len(start)), np.nan
-    for _ in range(300):
+    for _ in range(120):
         fresh = curvature is None or not thrifty
         if curvature is None or fresh:
             value, gradient, curvature = _derivatives(function, point)

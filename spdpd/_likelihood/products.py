@@ -56,7 +56,7 @@ class CrossProducts:
             parts.append(compress(list(self._plain.means.T[: self.count, :, None])) * self.periods**0.5)
         self.triangle = parts[0].copy() if len(parts) == 1 else triangle_of(np.vstack(parts))
         self._blocks: dict[float, dict[str, Array]] = {}
-        self._costly: dict[tuple[float, ...], tuple[Array, float]] = {}
+        self._costly: dict[tuple[str, ...], tuple[Array, float]] = {}
 
     def _summarise(self, ma: float) -> _Summary:
         structure, error = self.structure, self._error
@@ -188,13 +188,23 @@ class CrossProducts:
         return products - ratio[:, None, None] * (scaled.transpose(0, 2, 1) @ solved), logdets + extra
 
     def _between(self, values: Mapping[str, float], blocks: Mapping[str, Array]) -> tuple[Array, float]:
-        key = tuple(values.get(name, 0.0) for name in (*SPATIAL[1:], "effect_ratio"))
+        # Rounded, since a point comes back from the search's coordinates with its last digit changed.
+        exact = [values.get(name, 0.0) for name in (*SPATIAL[1:], "effect_ratio")]
+        key = tuple(f"{value:.13e}" for value in exact)
         if key not in self._costly:
             units = blocks["units"]
-            block = units[:, 0] - key[0] * units[:, -1]
-            covariance = BetweenCovariance(self.structure, values, key[-1])
+            block = units[:, 0] - exact[0] * units[:, -1]
+            covariance = BetweenCovariance(self.structure, values, exact[-1])
             self._costly[key] = block.T @ covariance.solve(block), covariance.logdet
         return self._costly[key]
+
+
+def solve_each(matrices: Array, right: Array) -> Array:
+    """Solve a batch of systems, of which a filter at its bound may have made some singular."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(np.nan_to_num(matrices, posinf=0, neginf=0), hermitian=True) @ right
 
 
 def _gram(rows: Array) -> Array:

@@ -182,7 +182,7 @@ def _curves(likelihood: Likelihood, point: Array) -> list[tuple[int, LogDetermin
 
 def polish(likelihood: Likelihood, optimum: Optimum) -> Optimum:
     """Alternate between improving the log-determinants at a maximum and climbing again."""
-    axes, point = likelihood.axes, optimum.point.copy()
+    axes, point, failures = likelihood.axes, optimum.point.copy(), 0
     for i, curve, a in _curves(likelihood, point):
         curve.forget()
         if not curve.spectral and axes[i].weight:
@@ -202,7 +202,9 @@ def polish(likelihood: Likelihood, optimum: Optimum) -> Optimum:
         if not (changed or any(widened)) and np.array_equal(point, optimum.point):
             return optimum
         optimum = ascend(likelihood, point, None if any(widened) else optimum.climb.curvature)
-        point = optimum.point
+        point, failures = optimum.point, failures + (not optimum.converged)
+        if failures > 2:
+            break
     optimum.converged = False
     return optimum
 

@@ -17,7 +17,7 @@ from spdpd._errors import DataError
 from spdpd._input.panel import Panel
 from spdpd._likelihood.between import BetweenCovariance
 from spdpd._likelihood.design import INTERCEPT, Design, check_rank, independent_columns
-from spdpd._likelihood.products import Batch
+from spdpd._likelihood.products import Batch, solve_each
 from spdpd._likelihood.search import Axis, Likelihood, peaks, summits
 from spdpd._likelihood.structure import Structure, Values
 from spdpd._linalg.compress import compress
@@ -229,7 +229,7 @@ class ShortLikelihood(Likelihood):
         corner = self.equations.triangle[-2:, -2:]
         outcome = (corner[:, 1] - time_lag[:, None] * corner[:, 0])[:, :, None]
         return np.concatenate(
-            [-np.linalg.solve(products[:, :-2, :-2], products[:, :-2, -2:] @ outcome), outcome], axis=1
+            [-solve_each(products[:, :-2, :-2], products[:, :-2, -2:] @ outcome), outcome], axis=1
         )
 
     def profile(self, points: Array) -> Array:

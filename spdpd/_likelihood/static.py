@@ -9,10 +9,11 @@ import numpy as np
 
 from spdpd._errors import DataError
 from spdpd._likelihood.design import Design, check_rank
-from spdpd._likelihood.products import Batch, CrossProducts
+from spdpd._likelihood.products import Batch, CrossProducts, solve_each
 from spdpd._likelihood.search import Axis, Likelihood, Optimum, ascend, maximise, peaks, polish, summits
 from spdpd._likelihood.serial import mean_precision
 from spdpd._likelihood.structure import SPATIAL, Structure, Values, sign
+from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._types import Array
 
@@ -30,9 +31,11 @@ def outcome_products(design: Design, structure: Structure) -> CrossProducts:
     room = (n - (structure.periods == "fixed")) * (
         1 if structure.units == "between" else periods - (structure.units == "fixed")
     )
-    if room < len(columns):
+    count = len(design.x) + len(structure.spaces) + structure.serial + 1
+    count += (structure.units == "random") + (structure.periods == "random")
+    if room < count:
         raise DataError(
-            f"{n} units and {periods} periods leave {room} observations for {len(columns)} parameters. "
+            f"{n} units and {periods} periods leave {room} observations for {count} parameters. "
             "Use more data, fewer regressors or fewer effects."
         )
     products = CrossProducts(list(columns.values()), structure)
@@ -112,7 +115,7 @@ class StaticLikelihood(Likelihood):
         products, logdets = self.products(values, size, self.shared)
         rest = products[:, k:, k:]
         if k:
-            rest = rest - products[:, k:, :k] @ np.linalg.solve(products[:, :k, :k], products[:, :k, k:])
+            rest = rest - products[:, k:, :k] @ solve_each(products[:, :k, :k], products[:, :k, k:])
         return rest, logdets
 
     def _concentrated(self, rest: Array, lag: Array) -> Array:
@@ -164,6 +167,12 @@ class StaticLikelihood(Likelihood):
         simple.axes = [axis for axis in self.axes if axis.name not in hidden]
         found = summits(simple, rough=True) if simple.axes else [Optimum(np.empty(0), 0.0, True)]
         small, starts = self.n <= 1000, []
+        if self.n > EXACT_UNITS and simple.axes and not simple.costly:
+            # The two share their log-determinants, which are cheaper to refine from here.
+            polish(simple, found[0])
+            for axis in self.axes:
+                if axis.curve:
+                    axis.curve.forget()
         for optimum in [item for item in found if item.value > found[0].value - 0.02 * self.n - 10][:3]:
             known = {axis.name: a for axis, a in zip(simple.axes, optimum.point, strict=True)}
             ratio = max(known.get("effect_ratio", 1.0), 0.1)

@@ -1,6 +1,7 @@
 """Log-determinants by CHOLMOD, through either API of scikit-sparse, where it is installed."""
 
 import importlib
+from threading import Lock
 from types import ModuleType
 
 import numpy as np
@@ -25,11 +26,16 @@ class Cholmod:
             np.arange(symmetric.shape[0]), np.diff(self._matrix.indptr)
         )
         self._entries = self._matrix.data.copy()
+        self._lock = Lock()
         self._modern = hasattr(module, "CholeskyFactor")
         self._factor = module.CholeskyFactor(self._matrix) if self._modern else module.analyze(self._matrix)
 
     def logdet(self, coefficient: float) -> float | None:
         """Return the log-determinant, or None if the matrix is not positive definite."""
+        with self._lock:
+            return self._logdet(coefficient)
+
+    def _logdet(self, coefficient: float) -> float | None:
         self._matrix.data = np.where(self._diagonal, 1.0, -coefficient * self._entries)
         try:
             if self._modern:

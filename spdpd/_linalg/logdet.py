@@ -66,7 +66,8 @@ class LogDeterminant:
         reach = 1 / self.links.radius
         if self.wide:
             low, high = self.links.bounds
-            return max(low, -100 * reach), min(high, 100 * reach)
+            # Without cycles there are no bounds, but far out the filter is too ill-conditioned to use.
+            return (max(low, -1000 * reach), high) if self.links.highest else (-3 * reach, 3 * reach)
         known = self.links.stochastic or self.links.n <= EXACT_UNITS
         return -3 * reach, reach if known and self.links.highest else 1.5 * reach
 

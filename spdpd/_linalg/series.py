@@ -65,7 +65,9 @@ def _walk(links: Links, ellipse: Ellipse, depth: int, sample: bool) -> tuple[Arr
 
 def depth_cost(links: Links, depth: int) -> float:
     """The visits to links that exact moments to this depth would take, from a sample of units."""
-    return links.cached(("cost", depth), lambda: _walk(links, enclosing(links), depth, sample=True)[1])
+    return links.cached(
+        ("cost", depth), lambda: _walk(links, enclosing(links, powers=True), depth, sample=True)[1]
+    )
 
 
 def _from_products(products: Array, zeroth: int, squeeze: float) -> Array:

@@ -19,7 +19,7 @@ from spdpd._types import Array
 
 _ONE_BLOCK = 200
 # Random probes stop at this relative standard error, which leaves half as much in a standard error.
-SPREAD, _MOST_PROBES = 0.002, 4096
+SPREAD, _MOST_PROBES = 0.0025, 4096
 # The closed forms cost about as much as this many steps of an iterative solve, for each word.
 _FACTORISATION_STEPS = 150
 ROUGHLY, _PROBE_TOLERANCE = 2e-4, 1e-3
@@ -159,12 +159,13 @@ class Tracer:
         tolerance = _PROBE_TOLERANCE
         while squares.shape[1] < _MOST_PROBES:
             more = products(signs(rng, self.size, count), tolerance)
-            total, squares, count = total + more[0], np.hstack([squares, more[1]]), BATCH
+            total, squares = total + more[0], np.hstack([squares, more[1]])
             spread = (squares.std(axis=1, ddof=1) / np.maximum(squares.mean(axis=1), 1e-300)).max()
-            # A few probes say little of their own spread, so two more are asked for.
-            left = ((spread / self.spread) ** 2 + 2 - squares.shape[1]) / BATCH
+            # A few probes say little of their own spread, so one more is asked for.
+            left = ((spread / self.spread) ** 2 + 1 - squares.shape[1]) / BATCH
             if left <= 0:
                 break
+            count = BATCH if left > 0.5 else BATCH // 2
             if left * steps > _FACTORISATION_STEPS:
                 if _closed_form(words):
                     return _closed_pairs(words, self.size)

@@ -41,5 +41,6 @@ class Record:
 
     def warn(self, message: str, category: type[SpdpdWarning]) -> None:
         """Warn now, and say it again in the summary."""
-        self.notes.append(message)
-        warn(message, category)
+        if message not in self.notes:
+            self.notes.append(message)
+            warn(message, category)

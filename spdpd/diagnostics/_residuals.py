@@ -95,6 +95,10 @@ def moran(fit: Results) -> MoranTest:
     second = (
         (traces[1, 1] + traces[1, 2]) / 2 - 2 * sum(np.vdot(lag, lag) for lag in lags) + np.sum(inside**2)
     )
+    if not (freedom > 1 and second * freedom > (1 + 1e-9) * first**2):
+        raise DataError(
+            "Moran's I cannot vary with so few observations or such uniform weights. Use more local weights."
+        )
     scale = n / space.matrix.sum()
     value = float(scale * np.vdot(residuals, symmetric_lag(residuals)) / np.vdot(residuals, residuals))
     mean = float(scale * first / freedom)

@@ -105,7 +105,6 @@ def test_the_shortcut_for_many_terms_gives_the_same_intervals(monkeypatch):
 
 
 @pytest.mark.parametrize(("n", "periods"), [(30_000, 4), (30, 3000)])
-@pytest.mark.filterwarnings("ignore::spdpd.BoundaryWarning")
 def test_memory_is_in_proportion_to_the_data(n, periods):
     weights = simulate.irregular_map(n)
     data = simulate.panel(
@@ -114,7 +113,7 @@ def test_memory_is_in_proportion_to_the_data(n, periods):
     tracemalloc.start()
     options = {**KEYS, "error": True, "serial": True}
     fixed = spdpd.FixedEffects("y ~ x1", data, weights, **options, effects="twoway").fit("clustered")
-    random = spdpd.RandomEffects("y ~ x1", data, weights, **options, effects="twoway").fit("qml")
+    random = spdpd.RandomEffects("y ~ x1", data, weights, **options).fit("qml")
     dynamic = spdpd.Dynamic("y ~ x1", data, weights, **KEYS).fit(bias_correction="fixed-T")
     for use in (fixed.impacts, random.predict, dynamic.impacts, dynamic.impulse_response):
         use()
