@@ -133,7 +133,7 @@ class Links:
     @property
     def small(self) -> bool:
         """Whether all eigenvalues cost less than a few factorisations and their set-up."""
-        return self.n <= (400 if is_dense(self.matrix) else 120)
+        return self.n <= 120 or (is_dense(self.matrix) and self.n <= (3000 if self.twin else 400))
 
     @cached_property
     def eigenvalues(self) -> Array:

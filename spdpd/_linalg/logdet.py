@@ -217,7 +217,7 @@ class LogDeterminant:
         The last value estimates the error that they leave in ``tr G``.
         """
         links = self.links
-        if self.spectral:
+        if self.spectral or links.dense is not None:
             return links.eigenvalues, np.ones(links.n), 0.0
         self.widen(a)
         ratio = abs(float(self.series.plan.ellipse.split(a)[1])) if self._covers(a) else 1.0

@@ -91,7 +91,7 @@ class Tracer:
                 result[:, i] = _closed_diagonal(word)
             else:
                 probed.append(i)
-        for block in self._unit_blocks() if self._by_units and probed else ():
+        for block in self._unit_blocks(words) if self._by_units and probed else ():
             images = _Images(block, self.tolerance)
             for i in probed:
                 result[:, i] += np.einsum("ij,ij->i", block, images[words[i]])
@@ -129,8 +129,11 @@ class Tracer:
         inside = [self.projection.coordinates(image) for image in forward]
         return forward, [images[transpose(word)] for word in words], inside
 
-    def _unit_blocks(self) -> Iterator[Array]:
-        width = self.size if self.size <= _ONE_BLOCK else 512 if self.size <= 600 else 64
+    def _unit_blocks(self, words: Sequence[Word]) -> Iterator[Array]:
+        dense = any(
+            isinstance(atom, Spatial) and atom.space.dense is not None for word in words for atom in word
+        )
+        width = 512 if dense else _ONE_BLOCK if self.size <= 600 else 64
         for first in range(0, self.size, width):
             yield np.eye(self.size, min(width, self.size - first), -first)
 
@@ -149,7 +152,7 @@ class Tracer:
             return (total + total.T) / 2, squares
 
         if self._by_units:
-            return np.sum([products(block, self.tolerance)[0] for block in self._unit_blocks()], axis=0)
+            return np.sum([products(block, self.tolerance)[0] for block in self._unit_blocks(words)], axis=0)
         rng, count = np.random.default_rng([self.seed, 1]), 4 if self.size > 200_000 else BATCH
         total, squares = np.zeros((len(words), len(words))), np.empty((len(words), 0))
         atoms = [atom for word in words for atom in word if isinstance(atom, Spatial)]

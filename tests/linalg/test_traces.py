@@ -14,7 +14,7 @@ from tests.linalg.maps import KINDS, make, resolvent, space_of
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_bounds(kind):
-    space = make(kind, 600)
+    space = make(kind, 520)
     eigenvalues = np.linalg.eigvals(space.matrix.toarray())
     real = eigenvalues.real[np.abs(eigenvalues.imag) < 1e-9]
     assert_allclose(space.bounds, [1 / real.min(), 1 / real.max()], rtol=1e-8)
@@ -34,7 +34,7 @@ def test_a_river_network_has_no_bounds():
 @pytest.mark.parametrize("method", ["exact", "chebyshev", "barry-pace"])
 @pytest.mark.parametrize("share", [-0.7, 0.4, 0.95])
 def test_every_method_is_within_its_own_error(kind, method, share):
-    space = make(kind, 410 if "dense" in kind else 300)
+    space = make(kind, 130 if "dense" in kind else 300)
     a = share / space.highest
     dense, curve = resolvent(space, a), LogDeterminant(space, method)
     first, second = curve.settle(a, periods=10)
