@@ -51,6 +51,7 @@ class BuildKernels(build_ext):
         for extension in self.extensions:
             extension.extra_compile_args += flags + openmp[0]
             extension.extra_link_args += openmp[1]
+        self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
 
 

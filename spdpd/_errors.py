@@ -26,7 +26,7 @@ class SpdpdWarning(UserWarning):
 
 
 class DataWarning(SpdpdWarning):
-    """Units or columns were left out, as the caller allowed."""
+    """Units were left out, as the caller allowed, or something in the data had to be guessed."""
 
     __module__ = "spdpd"
 

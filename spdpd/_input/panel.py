@@ -17,7 +17,7 @@ from spdpd._input.formula import parse, parse_terms
 from spdpd._input.grid import Grid, Incomplete, read_grid
 from spdpd._input.join import join
 from spdpd._input.labels import count, examples, find, inverse, plain_index, sorting_order
-from spdpd._input.periods import require_following
+from spdpd._input.periods import require_following, require_sequence, timeline
 from spdpd._input.weights import Weights, as_weights
 from spdpd._kernels.index import scatter
 from spdpd._linalg.space import Space
@@ -68,6 +68,7 @@ class Panel:
     _keys: tuple[Hashable, Hashable]
     _index: pd.Index
     _cells: Array
+    _levels: pd.Index | None
 
     @property
     def n(self) -> int:
@@ -93,6 +94,11 @@ class Panel:
         unit, period = np.divmod(self._cells, self.n_periods)
         rows = period >= skip
         return pd.Series(values[unit[rows], period[rows] - skip], self._index[rows], name=name, copy=False)
+
+    def require_sequence(self) -> None:
+        """Refuse periods whose order is open, or which have a gap."""
+        name = str(self.time_name)
+        require_sequence(self.periods, timeline(self.periods, name, self._levels), name)
 
     def columns_of(self, term: str) -> list[str]:
         """Return the names in ``x`` of a column or of terms, however they are spaced; [] if unknown."""
@@ -382,4 +388,5 @@ def build_panel(
         _keys=(unit, time),
         _index=frame.index.copy(),
         _cells=cells,
+        _levels=grid.levels,
     )

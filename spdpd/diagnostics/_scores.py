@@ -11,7 +11,6 @@ from spdpd._errors import DataError, WeightsError
 from spdpd._inference.forms import Scores, invert
 from spdpd._inference.hypotheses import TestResult, battery, chi_squared, normal
 from spdpd._inference.scores import static_scores
-from spdpd._input.periods import require_sequence, timeline
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.static import StaticLikelihood, outcome_products
 from spdpd._likelihood.structure import Structure
@@ -100,8 +99,7 @@ class _ErrorComponents:
                 f"{test} needs at least {2 + serial} periods, and the data has {record.panel.n_periods}."
             )
         if serial:
-            periods, name = record.panel.periods, str(record.panel.time_name)
-            require_sequence(periods, timeline(periods, name), name)
+            record.panel.require_sequence()
         self.design = Design.build(record.panel, record.design.durbin, record.panel.intercept)
         self.spaces = {"spatial_error": weights_of(record, "spatial_error")}
         self.alternative = Structure(record.panel.space, self.spaces, serial, "random", shared=False)
