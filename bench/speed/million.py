@@ -11,9 +11,9 @@ UNITS, PERIODS = 1_000_000, 10
 
 
 def bare(cube):
-    """Demean within units and take cross products, of numbers that are already in order."""
-    flat = (cube - cube.mean(axis=1, keepdims=True)).reshape(-1, cube.shape[2])
-    return flat.T @ flat
+    """Demean within units and take cross products, of numbers already in order as (column, unit, period)."""
+    flat = (cube - cube.mean(axis=2, keepdims=True)).reshape(len(cube), -1)
+    return flat @ flat.T
 
 
 def section() -> str:
@@ -29,7 +29,9 @@ def section() -> str:
         case = Case.draw(weights, PERIODS, spatial_lag=lag)
         frame = case.data.memory_usage(deep=True).sum()
         if not rows:
-            cube = np.ascontiguousarray(case.data[["y", "x1", "x2", "x3"]]).reshape(UNITS, PERIODS, 4)
+            cube = np.ascontiguousarray(case.data[["y", "x1", "x2", "x3"]].to_numpy().T).reshape(
+                4, UNITS, PERIODS
+            )
             floor = measure(lambda cube=cube: bare(cube))
             pyfixest.feols(f"{FORMULA} | unit", case.data.head(1000))
             peer = measure(lambda case=case: pyfixest.feols(f"{FORMULA} | unit", case.data, vcov="iid").se())

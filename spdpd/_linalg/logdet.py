@@ -199,14 +199,25 @@ class LogDeterminant:
             return exact_traces(self.links, a)
         return self.settle(a, periods)
 
+    def slopes(self, a: float) -> tuple[float, float]:
+        """Minus the first two derivatives of the curve as it stands."""
+        step = 3e-4 * self.gap(a)
+        return _slopes(self(a + step * np.array([-1.0, 0.0, 1.0])), step)
+
+    def corrected_at(self, a: float) -> bool:
+        """Whether exact factorisations near a have made the curve's second derivative good to six digits."""
+        if self._patch is None:
+            return False
+        centre, _, terms = self._patch
+        return bool(10 * abs(terms[2] * (a - centre)) < 1e-6 * abs(self.slopes(a)[1]) * self.gap(a))
+
     def settle(self, a: float, periods: int) -> tuple[float, float]:
         """Make the curve accurate at a; return minus its first two derivatives there."""
         self.widen(a)
         if self._patch and abs(a - self._patch[0]) > 3e-4 * self.gap(a):
             self.forget()
         for _ in range(20):
-            step = 1e-3 * self.gap(a)
-            first, second = _slopes(self(a + step * np.array([-1.0, 0.0, 1.0])), step)
+            first, second = self.slopes(a)
             if not self.refine(a, 0.02 * (2 * abs(second) / periods) ** 0.5):
                 break
         return first, second

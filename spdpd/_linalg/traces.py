@@ -4,8 +4,8 @@ Resolvents of one matrix have closed forms in its factorisation. Other words are
 of probes: every unit vector in turn where that is affordable, and random signs beyond.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from spdpd._linalg.operators import EXACTLY, Outer, Projection, Spatial, Word, a
 from spdpd._linalg.series import BATCH, enclosing, signs, solve_steps
 from spdpd._linalg.space import Space
 from spdpd._types import Array
+
+Known = Mapping[tuple[Space, float], tuple[float, float]]
 
 _ONE_BLOCK = 200
 # Random probes stop at this relative standard error, which leaves half as much in a standard error.
@@ -46,6 +48,8 @@ class Tracer:
     seed: int = 0
     projection: Projection | None = None
     spread: float = SPREAD
+    # ``tr G`` and ``tr G^2`` that a search has already found exactly.
+    known: Known = field(default_factory=dict)
     # Where a large multiple of the covariance is wanted, this gives ``tr G`` without the probes' noise.
     trace: Callable[[float], float] | None = None
 
@@ -61,7 +65,7 @@ class Tracer:
         result = np.zeros((len(words), len(words)))
         rest = [words[i] for i in full]
         result[np.ix_(full, full)] = (
-            _closed_pairs(rest, self.size) if self._closed(rest) else self._probed(rest)
+            _closed_pairs(rest, self.size, self.known) if self._closed(rest) else self._probed(rest)
         )
         if ranked:
             left, right = (np.hstack(side) for side in zip(*ranked.values(), strict=True))
@@ -171,7 +175,7 @@ class Tracer:
             count = BATCH if left > 0.5 else BATCH // 2
             if left * steps > _FACTORISATION_STEPS:
                 if _closed_form(words):
-                    return _closed_pairs(words, self.size)
+                    return _closed_pairs(words, self.size, self.known)
                 tolerance = 0 if steps > 15 else tolerance
         total /= squares.shape[1]
         if self.trace and _closed_form(words):
@@ -210,13 +214,16 @@ def resolvent_diagonal(space: Space, selected: Array) -> Array:
     return np.bincount(turned.indices, selected.take(slots, mode="wrap") * turned.data, minlength=space.n)
 
 
-def _closed_pairs(words: Sequence[Word], size: int) -> Array:
+def _closed_pairs(words: Sequence[Word], size: int, known: Known) -> Array:
     atoms = [word[0] if word and isinstance(word[0], Spatial) else None for word in words]
     spaces = [atom.space for atom in atoms if atom is not None]
     if not spaces:
         return np.full((len(words), len(words)), float(size))
     space = spaces[0]
-    traces = {a: _resolvent_traces(space, a) for a in {atom.a for atom in atoms if atom is not None}}
+    traces = {
+        a: known.get((space, a)) or _resolvent_traces(space, a)
+        for a in {atom.a for atom in atoms if atom is not None}
+    }
     turned = {(a, b): _turned_trace(space, a, b) for a in traces for b in traces if a <= b}
 
     def pair(first: Spatial | None, second: Spatial | None) -> float:

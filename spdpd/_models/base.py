@@ -184,6 +184,11 @@ def report_search(record: Record, likelihood: Likelihood, optimum: Optimum) -> N
                 f"{name} is on the boundary of its range, where standard errors and tests do not hold.",
                 BoundaryWarning,
             )
+    record.traces = {
+        (record.structure.spaces[axis.name], a): axis.curve.slopes(a)
+        for axis, value in zip(axes, optimum.point.tolist(), strict=True)
+        if axis.curve and axis.weight and axis.curve.corrected_at(a := sign(axis.name) * value)
+    }
     for rival in optimum.rivals[:1]:
         where = ", ".join(
             f"{axis.name} = {a:.3f}" for axis, a in zip(axes, rival.point, strict=True) if not axis.unit

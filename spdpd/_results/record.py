@@ -7,7 +7,7 @@ from spdpd._errors import SpdpdWarning, warn
 from spdpd._input.panel import Panel
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.structure import Structure
-from spdpd._linalg.traces import Tracer
+from spdpd._linalg.traces import Known, Tracer
 from spdpd._progress import Setting
 
 
@@ -32,12 +32,13 @@ class Record:
     converged: bool = True
     logdet_method: str = "none"
     numerical_error: float = 0.0
+    traces: Known = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property
     def tracer(self) -> Tracer:
         """How the traces in covariances are to be found."""
-        return Tracer(self.panel.n, self.logdet == "exact", self.seed)
+        return Tracer(self.panel.n, self.logdet == "exact", self.seed, known=self.traces)
 
     def warn(self, message: str, category: type[SpdpdWarning]) -> None:
         """Warn now, and say it again in the summary."""
