@@ -202,14 +202,15 @@ def static_scores(
         mean = design.combination(params)
         if structure.periods == "fixed" and not structure.stochastic:
             mean += period_effects(structure, params, design.disturbance(params))
+        # A level would swamp an iterative solve. Unit effects absorb it, or its image is known.
+        space, lag, level = structure.spaces["spatial_lag"], params["spatial_lag"], 0.0
         if structure.units == "fixed":
-            # Levels that the effects absorb would swamp an iterative solve.
             mean -= mean[:, :1].copy()
-        space, lag = structure.spaces["spatial_lag"], params["spatial_lag"]
-        level = float(mean.mean()) if space.stochastic else 0.0
-        mean -= level
+        elif space.stochastic:
+            mean -= (level := float(mean.mean()))
         mean = space.lag(space.solve(lag, mean, tolerance=tracer.tolerance))
-        mean += level / (1 - lag) if level else 0.0
+        if level:
+            mean += level / (1 - lag)
         columns["spatial_lag"] = mean
     if structure.units == "between" and structure.serial:
         # The serial coefficient sets how the periods are averaged, so it acts as a regressor.

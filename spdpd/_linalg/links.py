@@ -56,7 +56,13 @@ class Links:
 
     @cached_property
     def transposed(self) -> csr_array:
-        return as_csr(self.matrix.T)
+        matrix = self.matrix
+        if self.twin is None:
+            return as_csr(matrix.T)
+        # The pattern is symmetric, and each entry of the twin is the geometric mean of a pair.
+        mirrored = self.twin[1].data / matrix.data
+        mirrored *= self.twin[1].data
+        return csr_array((mirrored, matrix.indices, matrix.indptr), shape=matrix.shape)
 
     @cached_property
     def twin(self) -> tuple[Array, csr_array] | None:
