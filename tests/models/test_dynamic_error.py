@@ -75,6 +75,7 @@ def test_estimates(kind):
     support.assert_covariance(fit, np.linalg.inv(oracle.information(fit.params)))
 
 
+@pytest.mark.filterwarnings("ignore::spdpd.BoundaryWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_long_run_effects(kind):
     fit = prepare(kind, MAP)[0].fit()

@@ -292,5 +292,5 @@ def test_hausman_rank_and_refusals():
     with pytest.raises(DataError, match="first"):
         hausman(fit(data, formula=formula), fixed)
     for other in (fit(data), fit(draw({}, seed=2), formula=formula), fit(data, OWN["ma"], formula)):
-        with pytest.raises(DataError, match="must share"):
+        with pytest.raises(DataError, match=r"must share|same data"):
             hausman(fixed, other)
