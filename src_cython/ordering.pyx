@@ -192,8 +192,12 @@ cdef void compact(Graph* graph, const index_t* pivots, index_t count) noexcept n
             graph.used += clique.length
 
 
-def minimum_degree(const index_t[::1] indptr, const index_t[::1] indices):
-    """Return an elimination order for a symmetric pattern without a diagonal or duplicates."""
+def minimum_degree(const index_t[::1] indptr, const index_t[::1] indices, check):
+    """Return an elimination order for a symmetric pattern without a diagonal or duplicates.
+
+    Now and then check is called with the entries that the factor is sure to have, and may raise.
+    """
+    cdef double entries = 0, weight, degree, due = 1e6
     cdef index_t n = indptr.shape[0] - 1, i, pivot, count = 0, done = 0, left, mask = 1023
     # Hubs would be scanned at every step; they go last.
     cdef index_t hub = max(40, <index_t>(10 * sqrt(n)))
@@ -229,7 +233,14 @@ def minimum_degree(const index_t[::1] indptr, const index_t[::1] indices):
             prune(&graph, pivot, mask)
             merge_twins(&graph, pivot)
             left += nodes[pivot].weight
+            weight = -nodes[pivot].weight
             requeue(&graph, pivot, left)
+            degree = nodes[pivot].degree
+            entries += weight * (degree + weight / 2)
+            if entries + degree * degree / 2 > due:
+                due = 1.25 * (entries + degree * degree / 2)
+                with gil:
+                    check(entries + degree * degree / 2)
             while pivot >= 0:
                 order[done] = pivot
                 done += 1

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from spdpd._inference.forms import Scores
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.serial import mean_direction, prais, prais_slope
+from spdpd._likelihood.static import ratios
 from spdpd._likelihood.structure import Structure, Values, sign
 from spdpd._linalg.operators import apply, invert
 from spdpd._linalg.traces import Tracer
@@ -54,9 +56,11 @@ class Martingale:
         panel = apply(structure.whitener(values), panel, tolerance=0)
         if serial:
             panel = apply(prais(serial), panel.T).T
-        if structure.units == "fixed":
+        if structure.units != "none":
+            # Random effects shrink the units' means, and fixed ones remove them.
             direction = mean_direction(serial, panel.shape[1])
-            panel = panel - np.outer(panel @ direction, direction)
+            ratio = ratios(structure, values, len(direction)).get("effect_ratio", np.inf)
+            panel = panel - np.outer(panel @ direction, direction * (1 - (1 + ratio) ** -0.5))
         projection = structure.projection(values)
         return projection(panel) if projection else panel
 
@@ -135,10 +139,16 @@ class Martingale:
         return Martingale(sample, structure, self.names, self.basis, self.by_unit, self.triangles)
 
 
-def clustered_meat(
-    design: Design, structure: Structure, names: list[str], basis: Array, values: Values
-) -> Array:
+def clustered_meat(design: Design, structure: Structure, scores: Scores, values: Values) -> Array:
     """The covariance of the scores, from the spread of their terms over the units."""
-    terms = Martingale(design, structure, names, basis, by_unit=True)(values)
+    terms = Martingale(design, structure, scores.names, scores.basis, by_unit=True)(values)
+    if structure.units == "random":
+        # The scores of the variances and of the serial coefficient never mix units.
+        residuals = scores.residuals()
+        weighted = scores.precision.apply(residuals) / 2
+        for name in scores.quadratic.keys() - structure.spaces.keys():
+            terms[scores.names.index(name)] = np.einsum(
+                "it,it->i", weighted, scores.quadratic[name].apply(residuals)
+            )
     terms -= terms.mean(axis=1, keepdims=True)
     return terms @ terms.T

@@ -48,6 +48,8 @@ class Pooling:
             structure, structure.periods == "random" if period_effects is None else period_effects
         )
         regressors = identified_regressors(design, inner) if regressors is None else regressors
+        # Exact traces of one model would not cancel against probed ones of the other.
+        tracer = replace(tracer, paired=True, exact=tracer.exact and structure.shared)
         self.random = static_scores(design, structure, params, tracer)
         self.within = static_scores(
             replace(design, x={n: design.x[n] for n in regressors}), inner, params, tracer

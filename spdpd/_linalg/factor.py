@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from spdpd._kernels import factor, inverse
-from spdpd._linalg.pattern import Pattern
+from spdpd._linalg.pattern import Pattern, require_room
 from spdpd._memory import require
 from spdpd._threads import get_threads
 from spdpd._types import Array
@@ -29,7 +29,7 @@ class Factor:
         self.scale = np.ones(pattern.size) if scale is None else scale
         shape = (1 if symmetric else 2, int(pattern.panels[-1]))
         if shape[1] > 10**7:
-            require(8 * shape[0] * (shape[1] + pattern.stack), "The sparse factorisation of these weights")
+            require_room(shape[0] * (shape[1] + pattern.stack))
         self.values = np.zeros(shape)
         for coefficient, slots, entries in terms:
             factor.scatter(self.values, slots, entries, coefficient)
@@ -74,7 +74,7 @@ class Factor:
         lanes = vectors.shape[2]
         require(
             self.values.nbytes + 8 * len(self.values) * int(pattern.starts[-1]) * lanes,
-            "The selected inverse",
+            "the selected inverse",
         )
         selected, sums = inverse.select(pattern, self.values, vectors, pattern.room(lanes))
         width = forward.shape[1]

@@ -235,7 +235,7 @@ class LogDeterminant:
         order = _LONGEST + 1 if ratio >= 1 else 6 + min(degree, 60) - 19 / np.log(max(ratio, 1e-3))
         # Rounded up so that later fits on these weights find the moments cached.
         order = 8 * int(order / 8 + 1)
-        if self.exact and order <= _LONGEST and depth_cost(links, order // 2) < 1e10:
+        if self.exact and order <= _LONGEST and depth_cost(links, order // 2) < 3e9:
             plan = replace(self.series.plan, order=order, depth=order // 2)
             return *links.cached(plan, lambda: Series(links, plan)).measure(), 0.0
         if order > _LONGEST:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spdpd._kernels import ordering, symbolic
+from spdpd._memory import require
 from spdpd._types import Array
 
 
@@ -24,6 +25,11 @@ def as_csr(matrix: object) -> csr_array:
 def is_dense(matrix: csr_array) -> bool:
     """Whether dense algebra serves the matrix better."""
     return matrix.nnz > 0.15 * matrix.shape[0] ** 2
+
+
+def require_room(entries: float) -> None:
+    """Refuse a factorisation with too many entries for the memory."""
+    require(8 * entries, "the sparse factorisation of these weights, whose links are too far-flung,")
 
 
 def _adjacency(matrices: Sequence[csr_array]) -> csr_array:
@@ -66,7 +72,7 @@ class Pattern:
         graph = matrices[0] if symmetric else _adjacency(matrices)
         indptr, indices = (part.astype(np.int32, copy=False) for part in (graph.indptr, graph.indices))
         order, first, parent, heights = symbolic.analyse(
-            indptr, indices, ordering.minimum_degree(indptr, indices)
+            indptr, indices, ordering.minimum_degree(indptr, indices, require_room)
         )
         self = cls(order, first, parent, heights)
         self.rows, self.places = symbolic.fronts(

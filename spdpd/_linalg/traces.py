@@ -48,6 +48,8 @@ class Tracer:
     seed: int = 0
     projection: Projection | None = None
     spread: float = SPREAD
+    # For traces that will be subtracted from others: the same probes for any words, and exact solves.
+    paired: bool = False
     # ``tr G`` and ``tr G^2`` that a search has already found exactly.
     known: Known = field(default_factory=dict)
     # Where a large multiple of the covariance is wanted, this gives ``tr G`` without the probes' noise.
@@ -56,7 +58,7 @@ class Tracer:
     @property
     def tolerance(self) -> float:
         """The relative accuracy of solves that feed only standard errors."""
-        return EXACTLY if self.exact or self.size <= EXACT_UNITS else ROUGHLY / (10 if self.trace else 1)
+        return EXACTLY if self.exact or self.paired or self._by_units else ROUGHLY / (10 if self.trace else 1)
 
     def pairs(self, words: Sequence[Word]) -> Array:
         """Return the matrix of ``tr(a b)`` over the words."""
@@ -158,6 +160,9 @@ class Tracer:
         if self._by_units:
             return np.sum([products(block, self.tolerance)[0] for block in self._unit_blocks(words)], axis=0)
         rng, count = np.random.default_rng([self.seed, 1]), 4 if self.size > 200_000 else BATCH
+        if self.paired:
+            count = 4 * count if self.size < 100_000 else count
+            return products(signs(rng, self.size, count).astype(float), EXACTLY)[0] / count
         total, squares = np.zeros((len(words), len(words))), np.empty((len(words), 0))
         atoms = [atom for word in words for atom in word if isinstance(atom, Spatial)]
         steps = max(

@@ -39,7 +39,7 @@ def unit_root_projection(space: Space) -> Projection:
     column[closed] = np.arange(len(closed)) - np.searchsorted(group_of[closed], group_of[closed])
     require(
         8 * 12 * space.n * (column.max() + 1),
-        "The unified transformation of weights with so many closed groups",
+        "the unified transformation of weights with so many closed groups",
     )
     basis = (column[labels][:, None] == np.arange(column.max() + 1)).astype(float)
     passing = np.flatnonzero(column[labels] < 0)

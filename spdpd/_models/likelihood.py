@@ -67,7 +67,5 @@ class LikelihoodModel(Model):
         if record.cov_type == "qml":
             return covariance(scores, scores.information + excess([scores], scores.innovations()))
         if record.cov_type == "clustered":
-            return covariance(
-                scores, clustered_meat(self._design, self._structure, scores.names, scores.basis, params)
-            )
+            return covariance(scores, clustered_meat(self._design, self._structure, scores, params))
         return covariance(scores)

@@ -117,8 +117,13 @@ class RandomEffects(_ErrorComponents):
     def fit(
         self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
     ) -> RandomEffectsResults:
-        """Estimate the model. The arguments are those of ``FixedEffects.fit``, without ``"clustered"``."""
-        record = self._record(cov_type, COV_TYPES[:2], logdet, seed, progress)
+        """Estimate the model, as ``FixedEffects.fit`` does."""
+        record = self._record(cov_type, COV_TYPES, logdet, seed, progress)
+        if cov_type == "clustered" and (not self._structure.shared or self._structure.periods == "random"):
+            raise DataError(
+                "No filter makes the units independent in this model, so they cannot be clustered. "
+                "Use cov_type='qml', or structure='kkp' with effects='individual'."
+            )
         params = self._search(record)
         cov = self._covariance(record, self._scores(record, params), params)
         report_identification(record, params, cov)

@@ -75,7 +75,7 @@ def hausman(fixed: Results, random: Results, robust: bool = False) -> TestResult
     # In the metric of the within covariance, the eigenvalues are the shares that the between equation adds.
     root = np.linalg.inv(np.linalg.cholesky(pooling.within_cov[block]))
     shares, vectors = np.linalg.eigh(root @ variance @ root.T)
-    contrasts = vectors[:, shares > 1e-8].T @ root
+    contrasts = vectors[:, shares > 1e-7].T @ root
     if not len(contrasts):
         raise DataError(
             "The between equation adds no information, so the two estimators coincide and there is no test."

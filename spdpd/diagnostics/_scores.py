@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -43,15 +44,14 @@ def _signed(scores: Scores, name: str) -> float:
     return float(values[0] / variance[0, 0] ** 0.5)
 
 
-def _at_null(record: Record, design: Design, null: Structure, alternative: Structure) -> Scores:
+def _null_fit(record: Record, design: Design, null: Structure, alternative: Structure) -> dict[str, float]:
     likelihood = StaticLikelihood(design, null, outcome_products(design, null), record.logdet, record.seed)
     added = [
         *alternative.spaces,
         *["serial"] * alternative.serial,
         *["sigma2_effect"] * (alternative.units == "random"),
     ]
-    params = dict.fromkeys(added, 0.0) | likelihood.estimates(likelihood.maximise().point)
-    return static_scores(design, alternative, params, record.tracer)
+    return dict.fromkeys(added, 0.0) | likelihood.estimates(likelihood.maximise().point)
 
 
 def weights_of(record: Record, name: str) -> Space:
@@ -75,9 +75,9 @@ def lm_spatial(fit: Results) -> pd.DataFrame:
     null = replace(record.structure, spaces={}, shared=True, direct_units=False, direct_periods=False)
     names = ["spatial_lag", "spatial_error"]
     alternative = replace(null, spaces={name: weights_of(record, name) for name in names})
-    values, variance = _concentrated(
-        _at_null(record, replace(record.design, wy=None), null, alternative), names
-    )
+    design = replace(record.design, wy=None)
+    params = _null_fit(record, design, null, alternative)
+    values, variance = _concentrated(static_scores(design, alternative, params, record.tracer), names)
     own = variance.diagonal()
     apart = own - variance[0, 1] ** 2 / own[::-1]
     if not (apart > 1e-9 * own).all():
@@ -104,13 +104,34 @@ class _ErrorComponents:
         self.spaces = {"spatial_error": weights_of(record, "spatial_error")}
         self.alternative = Structure(record.panel.space, self.spaces, serial, "random", shared=False)
 
-    def scores(self, effects: bool = False, error: bool = False, serial: bool = False) -> Scores:
-        """The scores at the fit that has only these components."""
-        spaces, home = self.spaces if error else {}, self.record.panel.space
-        null = Structure(
-            home, spaces, serial, "random" if effects else "none", shared=not (effects and error)
+    def _fit(self, components: set[str]) -> tuple[dict[str, float], Scores]:
+        effects, error = "sigma2_effect" in components, "spatial_error" in components
+        units: Literal["random", "none"] = "random" if effects else "none"
+        spaces, shared = self.spaces if error else {}, not (effects and error)
+        null = Structure(self.record.panel.space, spaces, "serial" in components, units, shared=shared)
+        params = _null_fit(self.record, self.design, null, self.alternative)
+        return params, static_scores(self.design, self.alternative, params, self.record.tracer)
+
+    def pooled(self) -> Scores:
+        """The scores at the fit with no component."""
+        return self._fit(set())[1]
+
+    def conditional(self, name: str) -> float:
+        """The signed statistic for one component, at the fit with the others."""
+        present = {"spatial_error", "sigma2_effect", *["serial"] * self.alternative.serial}
+        params, scores = self._fit(present - {name})
+        if name == "spatial_error":
+            return _signed(scores, name)
+        # On a large map these scores hold traces that only probes would give, and their noise is not
+        # small beside the score's spread. The likelihood is exact in these two parameters.
+        products = outcome_products(self.design, self.alternative)
+        likelihood = StaticLikelihood(
+            self.design, self.alternative, products, self.record.logdet, self.record.seed
         )
-        return _at_null(self.record, self.design, null, self.alternative)
+        variance = float(_concentrated(scores, [name])[1][0, 0])
+        step = 1e-6 * self.design.y.size**0.5 / variance**0.5
+        up, down = (likelihood.value(params | {name: value}) for value in (step, -step))
+        return (up - down) / (2 * step * variance**0.5)
 
 
 def bsk(fit: Results) -> pd.DataFrame:
@@ -122,7 +143,7 @@ def bsk(fit: Results) -> pd.DataFrame:
     signed and N(0, 1).
     """
     model = _ErrorComponents(fit, "bsk", serial=False)
-    pooled = model.scores()
+    pooled = model.pooled()
     effects, error = _signed(pooled, "sigma2_effect"), _signed(pooled, "spatial_error")
     joint = max(effects, 0) ** 2 + max(error, 0) ** 2
     pvalue = float(chdtrc(1, joint) / 2 + chdtrc(2, joint) / 4) if joint else 1.0
@@ -132,10 +153,8 @@ def bsk(fit: Results) -> pd.DataFrame:
             "joint": TestResult(name, f"{no_effects}, {no_error}", joint, 2, pvalue, "a chi-squared mixture"),
             "marginal_effects": normal(name, no_effects, effects, one_sided=True),
             "marginal_error": normal(name, no_error, error),
-            "conditional_error": normal(name, no_error, _signed(model.scores(effects=True), "spatial_error")),
-            "conditional_effects": normal(
-                name, no_effects, _signed(model.scores(error=True), "sigma2_effect"), True
-            ),
+            "conditional_error": normal(name, no_error, model.conditional("spatial_error")),
+            "conditional_effects": normal(name, no_effects, model.conditional("sigma2_effect"), True),
         }
     )
 
@@ -149,11 +168,10 @@ def bsjk(fit: Results) -> pd.DataFrame:
     """
     model = _ErrorComponents(fit, "bsjk", serial=True)
     names = {"error": "spatial_error", "serial": "serial", "effects": "sigma2_effect"}
-    joint = score_statistic(model.scores(), list(names.values()))
+    joint = score_statistic(model.pooled(), list(names.values()))
     tests = {"joint": chi_squared("LM test", ", ".join(f"{name} = 0" for name in names.values()), joint, 3)}
     for component, name in names.items():
-        scores = model.scores(**{other: other != component for other in names})
         tests[f"conditional_{component}"] = chi_squared(
-            "LM test", f"{name} = 0", _signed(scores, name) ** 2, 1
+            "LM test", f"{name} = 0", model.conditional(name) ** 2, 1
         )
     return battery(tests)

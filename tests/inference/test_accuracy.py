@@ -92,6 +92,22 @@ def test_a_forced_method_keeps_the_promise_or_warns(method, make, n, lag):
         check(fit, model.fit())
 
 
+def test_tests_on_probed_traces_agree_with_exact_ones(monkeypatch):
+    weights = simulate.irregular_map(1200)
+    truth = {"x1": 1, "spatial_lag": 0.2, "spatial_error": 0.5, "sigma2": 1, "sigma2_effect": 0.05}
+    arguments = "y ~ x1 + C(time)", simulate.panel(weights, 4, truth, seed=7), weights
+    fixed = spdpd.FixedEffects(*arguments, **KEYS, error=True).fit()
+    random = spdpd.RandomEffects(*arguments, **KEYS, error=True, structure="anselin").fit()
+
+    def statistics():
+        test = diagnostics.hausman(fixed, random)
+        return [test.df, test.stat, *diagnostics.bsk(fixed)["stat"], *diagnostics.bsjk(fixed)["stat"]]
+
+    exact = statistics()
+    monkeypatch.setattr("spdpd._linalg.traces.EXACT_UNITS", 100)
+    assert statistics() == pytest.approx(exact, rel=0.03)
+
+
 def test_the_shortcut_for_many_terms_gives_the_same_intervals(monkeypatch):
     weights = simulate.irregular_map(4000)
     data = simulate.panel(

@@ -49,6 +49,15 @@ def test_the_ordering_fills_no_more_than_superlu_does():
     assert np.count_nonzero(space.factorise(0.5).values) < 1.15 * reference.L.nnz
 
 
+def test_a_factorisation_that_cannot_fit_is_refused(monkeypatch):
+    space = space_of(
+        sparse.random_array((20_000, 20_000), density=2e-4, random_state=np.random.default_rng(0))
+    )
+    monkeypatch.setenv("SPDPD_MEMORY_GB", "0.02")
+    with pytest.raises(ValueError, match="Not enough memory: the sparse factorisation"):
+        space.factorise(0.5)
+
+
 @pytest.mark.parametrize("kind", ["contiguity", "nearest", "islands"])
 @pytest.mark.parametrize("a", [0.0, 1e-9, -0.8, 0.9])
 def test_martingale_triangles_match_the_dense_ones(kind, a):
