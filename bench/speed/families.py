@@ -107,9 +107,8 @@ def section() -> str:
             f'this page. Here a lag fit with `logdet="exact"` takes {own} without it and {extra} with it.'
         )
     return (
-        "### The other models at 100,000 units\n\nT = 10 unless stated. The factorisation is numeric only.\n\n"
-        + table(HEADER, rows)
-        + note
+        "### The other models at 100,000 units\n\nT = 10 unless stated. The factorisation is numeric "
+        "only.\n\n" + table(HEADER, rows) + note
     )
 
 
@@ -168,6 +167,6 @@ def empirical() -> str:
                 row = at_most(f"{label}, n = 100,000", timing, name, one, most)
                 rows.append(row[:2] + row[3:])
     return (
-        "### Empirical likelihood\n\n`DynamicError` at T = 10. Both factorisations include their analysis.\n\n"
-        + table(HEADER[:2] + HEADER[3:], rows)
+        "### Empirical likelihood\n\n`DynamicError` at T = 10. Both factorisations include their "
+        "analysis.\n\n" + table(HEADER[:2] + HEADER[3:], rows)
     )
