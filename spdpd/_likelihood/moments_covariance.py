@@ -83,7 +83,7 @@ def _linear_forms(system: System, found: Estimate, part: int) -> Array:
             row[:] = system.block(part, source.influence[part][:, source.kept.index(j)])
             if found.source_error is None:
                 row[:] = _unfilter(system, found.error, row)
-    return rows.reshape(len(rows), -1)
+    return rows.reshape(len(rows), system.n * width)
 
 
 def _unfilter(system: System, coefficient: float, block: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from spdpd._errors import DataError
-from spdpd._linalg.compress import compress
+from spdpd._linalg.compress import compress, triangle_of
 from spdpd._linalg.space import Space
 from spdpd._types import Array
 
@@ -115,9 +115,9 @@ class System:
         chosen = self.filter(coefficient)[:, [*kept, self.count]]
         plain = [np.sqrt(precisions[p]) * self.triangles[p] @ chosen for p in self.parts]
         rows = [basis.T @ plain[p] for p, (basis, _) in enumerate(self._bases)] or plain
-        triangle = np.linalg.qr(np.vstack([*rows, np.zeros((len(kept) + 1,) * 2)]), mode="r")
+        triangle = triangle_of(np.vstack([*rows, np.zeros((len(kept) + 1,) * 2)]))
         if self.endogenous:
-            unprojected = np.linalg.qr(np.vstack(plain), mode="r")
+            unprojected = triangle_of(np.vstack(plain))
             if (np.abs(triangle.diagonal()) <= 1e-8 * np.abs(unprojected.diagonal()))[:-1].any():
                 raise self._unidentified()
         inverse = np.linalg.inv(triangle[:-1, :-1])
@@ -208,7 +208,7 @@ class System:
         present = np.linalg.norm(triangle, axis=0) > self._floors
         kept = [j for j in candidates if present[j]]
         while kept:
-            small = np.abs(np.linalg.qr(triangle[:, kept], mode="r").diagonal()) <= self._floors[kept]
+            small = np.abs(triangle_of(triangle[:, kept]).diagonal()) <= self._floors[kept]
             if not small.any():
                 break
             del kept[int(small.argmax())]

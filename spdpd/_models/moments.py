@@ -20,6 +20,7 @@ from spdpd._likelihood.moments import WEIGHTINGS, Estimate, estimate
 from spdpd._likelihood.moments_covariance import covariance
 from spdpd._likelihood.moments_system import BETWEEN, WITHIN, Strength, System
 from spdpd._likelihood.structure import Structure
+from spdpd._linalg.compress import triangle_of
 from spdpd._models.base import Durbin, Model, Spatial, report_identification
 from spdpd._progress import Setting
 from spdpd._results.base import Results, choose
@@ -163,7 +164,7 @@ class GeneralizedMoments(Model):
             raise DataError(
                 f"{design.y.size} observations cannot support the effects and {system.count} regressors."
             )
-        triangle = np.asarray(np.linalg.qr(np.vstack(system.triangles)[:, : system.count + 1], mode="r"))
+        triangle = triangle_of(np.vstack(system.triangles)[:, : system.count + 1])
         columns = regressors | {self._panel.outcome: design.y}
         check_rank(triangle, columns, len(design.x), None if random else "individual")
         system.check_instruments()
