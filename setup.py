@@ -14,6 +14,8 @@ from setuptools.errors import CompileError, LinkError
 
 CHECKED = os.environ.get("SPDPD_CHECKED") == "1"
 OPENMP = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+# Cython's memoryview support is compiled once, into this module, instead of into every kernel.
+RUNTIME = "spdpd._kernels._runtime"
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": CHECKED,
@@ -61,10 +63,11 @@ extensions = [
 ]
 setup(
     ext_modules=cythonize(
-        extensions,
+        [*extensions, Extension(RUNTIME, [])],
         build_dir="build/checked" if CHECKED else "build/cython",
         include_path=["src_cython"],
         compiler_directives=DIRECTIVES,
+        shared_utility_qualified_name=RUNTIME,
     ),
     cmdclass={"build_ext": BuildKernels},
 )

@@ -4,6 +4,9 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 export PIP_DISABLE_PIP_VERSION_CHECK=1
+# Most of what pip would byte-compile is never imported, so leave that to the first import.
+export PIP_COMPILE=0 PYTHONPYCACHEPREFIX=$scratch/bytecode
+unset PYTHONDONTWRITEBYTECODE
 
 step() { printf '\n== %s (at %d s)\n' "$1" "$SECONDS"; }
 

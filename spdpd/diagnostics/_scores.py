@@ -79,6 +79,8 @@ def lm_spatial(fit: Results) -> pd.DataFrame:
     params = _null_fit(record, design, null, alternative)
     values, variance = _concentrated(static_scores(design, alternative, params, record.tracer), names)
     own = variance.diagonal()
+    if not (own > 0).all():
+        raise WeightsError("Once the effects are removed, these weights leave nothing to test. Check them.")
     apart = own - variance[0, 1] ** 2 / own[::-1]
     if not (apart > 1e-9 * own).all():
         raise DataError("Only regressors tell a lag from an error, and these do not. Add one, or use moran.")
