@@ -22,6 +22,7 @@ from spdpd._linalg.traces import Tracer
 from spdpd._types import Array
 
 IDENTITY = Kronecker.of()
+_LARGE = 5_000_000
 
 
 class Disturbances:
@@ -183,6 +184,24 @@ def period_effects(structure: Structure, values: Values, disturbance: Array) -> 
     return apply(transpose(whitener), constant[:, None])[:, 0] @ disturbance / (constant @ constant)
 
 
+def _expected_lag(design: Design, structure: Structure, params: Values, tolerance: float) -> Array:
+    # The mean of W y, which is the mean column of the spatial lag.
+    mean = design.combination(params)
+    if structure.periods == "fixed" and not structure.stochastic:
+        mean += period_effects(structure, params, design.disturbance(params))
+    # A level would swamp an iterative solve. Unit effects absorb it, or its image is known.
+    space, lag, level = structure.spaces["spatial_lag"], params["spatial_lag"], 0.0
+    if structure.units == "fixed":
+        mean -= mean[:, :1].copy()
+    elif space.stochastic:
+        mean -= (level := float(mean.mean()))
+    mean = space.solve(lag, mean, tolerance=tolerance)
+    mean = space.lag(mean)
+    if level:
+        mean += level / (1 - lag)
+    return mean
+
+
 def static_scores(
     design: Design,
     structure: Structure,
@@ -199,19 +218,7 @@ def static_scores(
 
     columns = dict(design.x)
     if "spatial_lag" in structure.spaces:
-        mean = design.combination(params)
-        if structure.periods == "fixed" and not structure.stochastic:
-            mean += period_effects(structure, params, design.disturbance(params))
-        # A level would swamp an iterative solve. Unit effects absorb it, or its image is known.
-        space, lag, level = structure.spaces["spatial_lag"], params["spatial_lag"], 0.0
-        if structure.units == "fixed":
-            mean -= mean[:, :1].copy()
-        elif space.stochastic:
-            mean -= (level := float(mean.mean()))
-        mean = space.lag(space.solve(lag, mean, tolerance=tracer.tolerance))
-        if level:
-            mean += level / (1 - lag)
-        columns["spatial_lag"] = mean
+        columns["spatial_lag"] = _expected_lag(design, structure, params, tracer.tolerance)
     if structure.units == "between" and structure.serial:
         # The serial coefficient sets how the periods are averaged, so it acts as a regressor.
         disturbance, psi = design.disturbance(params), model.serial
@@ -231,9 +238,16 @@ def static_scores(
         products[np.ix_(places, places)] = cross(batch, 1)[0][0] / model.sigma2
         basis[np.ix_(places, places)] = cross.basis
 
+    # The information matrix has no more use for this column, and its probes need the room.
+    ordered = list(columns)
+    if design.y.size > _LARGE and "spatial_lag" in structure.spaces:
+        del columns["spatial_lag"]
+
     def correlate(whitened: Array) -> Array:
+        if len(columns) < len(ordered):
+            columns["spatial_lag"] = _expected_lag(design, structure, params, tracer.tolerance)
         raw, total = model.whitener.T.apply(whitened), np.zeros(len(names))
-        total[places] = [np.vdot(column, raw) for column in columns.values()]
+        total[places] = [np.vdot(columns[name], raw) for name in ordered]
         return basis.T @ total
 
     def residuals() -> Array:

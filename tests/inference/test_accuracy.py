@@ -142,3 +142,12 @@ def test_memory_is_in_proportion_to_the_data(n, periods):
     tracemalloc.stop()
     # One square matrix over the units would take 7,200 MB, and one over the periods 72 MB.
     assert peak < (400e6 if n > periods else 60e6)
+
+
+def test_the_mean_column_that_a_large_panel_lets_go_comes_back(monkeypatch):
+    weights = simulate.irregular_map(60)
+    data = simulate.panel(weights, 4, {"x1": 1, "spatial_lag": 0.4, "sigma2": 1}, seed=1)
+    model = spdpd.Pooled("y ~ x1", data, weights, **KEYS)
+    kept = model.fit("qml").std_errors
+    monkeypatch.setattr("spdpd._inference.scores._LARGE", 0)
+    assert_allclose(model.fit("qml").std_errors, kept, rtol=1e-12)
