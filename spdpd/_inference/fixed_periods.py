@@ -20,7 +20,7 @@ class FixedPeriods:
 
     def __init__(self, design: Design, structure: Structure, triangle: Array, curve: LogDeterminant) -> None:
         self.design, self.structure, self.triangle, self.curve = design, structure, triangle, curve
-        self.columns = {**design.x, **({} if design.wy is None else {"spatial_lag": design.wy})}
+        self.columns = design.regressors
         self.lags = [name for name in LAGS if name in self.columns]
         self.k = len(self.columns) - len(self.lags)
         self.rows = [LAGS.index(name) for name in self.lags]

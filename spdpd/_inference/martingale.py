@@ -10,7 +10,7 @@ from spdpd._inference.forms import Scores
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.serial import mean_direction, prais, prais_slope
 from spdpd._likelihood.static import ratios
-from spdpd._likelihood.structure import Structure, Values, sign
+from spdpd._likelihood.structure import Structure, Values
 from spdpd._linalg.operators import apply, invert
 from spdpd._linalg.traces import Tracer
 from spdpd._linalg.triangles import Triangles
@@ -41,7 +41,7 @@ class Martingale:
             by_unit,
         )
         self.triangles = triangles or Triangles(list(structure.spaces.values()) or [structure.home])
-        raw = {**design.x, **({} if design.wy is None else {"spatial_lag": design.wy})}
+        raw = design.regressors
         self._places = [names.index(name) for name in raw]
         self._columns = np.empty((len(raw), *design.y.shape))
         if raw:
@@ -113,10 +113,7 @@ class Martingale:
 
     def admits(self, values: Values) -> bool:
         """Whether the parameters are inside their ranges."""
-        spatial = all(
-            space.admits(sign(name) * values[name]) for name, space in self.structure.spaces.items()
-        )
-        return spatial and values["sigma2"] > 0 and abs(values.get("serial", 0.0)) < 1
+        return self.structure.admits(values) and values["sigma2"] > 0
 
     def resampled(self, values: Values, innovations: Array) -> Martingale:
         """The terms of a new panel, generated from these parameters and innovations."""

@@ -51,6 +51,11 @@ class Design:
             }
         return cls(y, x, lag.lag(y) if lag else None, durbin)
 
+    @property
+    def regressors(self) -> dict[str, Array]:
+        """The columns of X, and after them W y if the model has a lag."""
+        return self.x | ({} if self.wy is None else {"spatial_lag": self.wy})
+
     def combination(self, values: Values, leave: Sequence[str] = ()) -> Array:
         """``X beta``"""
         total = np.zeros(self.y.shape)

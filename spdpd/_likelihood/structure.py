@@ -67,6 +67,11 @@ class Structure:
     def filter(self, name: str, values: Values) -> Word:
         return filtered(self.spaces.get(name), sign(name) * values.get(name, 0.0))
 
+    def admits(self, values: Values) -> bool:
+        """Whether the spatial and serial coefficients are inside their ranges."""
+        spatial = all(space.admits(sign(name) * values[name]) for name, space in self.spaces.items())
+        return spatial and abs(values.get("serial", 0.0)) < 1
+
     def whitener(self, values: Values) -> Word:
         """``A2^-1``"""
         return join(invert(self.filter("spatial_ma", values)), self.filter("spatial_error", values))

@@ -148,10 +148,7 @@ class Model:
         missing = [name for name in names if name not in values]
         if missing:
             raise DataError(f"The log-likelihood needs every parameter, and {missing} are missing.")
-        inside = all(
-            space.admits(sign(name) * values[name]) for name, space in self._structure.spaces.items()
-        )
-        inside &= abs(values.get("serial", 0)) < 1 and all(values.get(name, 0) >= 0 for name in VARIANCES)
+        inside = self._structure.admits(values) and all(values.get(name, 0) >= 0 for name in VARIANCES)
         return values if inside and values.get("sigma2_between", values.get("sigma2", 1)) > 0 else None
 
 

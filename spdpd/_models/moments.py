@@ -141,7 +141,7 @@ class GeneralizedMoments(Model):
 
     def _build_system(self, endogenous: list[str], random: bool) -> System:
         design, given = self._design, self._panel.extra
-        regressors = design.x | ({} if design.wy is None else {"spatial_lag": design.wy})
+        regressors = design.regressors
         if repeated := [name for name in given if name in regressors or name == self._panel.outcome]:
             raise DataError(
                 f"The instrument {repeated[0]!r} is in the equation. List only excluded instruments: "
