@@ -16,6 +16,8 @@ CHECKED = os.environ.get("SPDPD_CHECKED") == "1"
 OPENMP = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 # Cython's memoryview support is compiled once, into this module, instead of into every kernel.
 RUNTIME = "spdpd._kernels._runtime"
+# GCC would otherwise unroll the short loops over lanes first, and then vectorise the wrong loop.
+KEEP_LANES = ["-fno-loop-unroll-and-jam", "-fdisable-tree-cunrolli"]
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": CHECKED,
@@ -42,11 +44,8 @@ class BuildKernels(build_ext):
     def build_extensions(self):
         msvc = self.compiler.compiler_type == "msvc"
         flags = ["/O2"] if msvc else ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
-        # GCC would otherwise interleave the loops over links, which undoes the vectors over lanes.
-        if not msvc and self.accepts(
-            "int main(void) { return 0; }\n", ["-Werror", "-fno-loop-unroll-and-jam"]
-        ):
-            flags.append("-fno-loop-unroll-and-jam")
+        if not msvc and self.accepts("int main(void) { return 0; }\n", ["-Werror", *KEEP_LANES]):
+            flags += KEEP_LANES
         openmp = (["/openmp"], []) if msvc else (["-fopenmp"], ["-fopenmp"])
         if os.environ.get("SPDPD_OPENMP") == "0" or not self.accepts(OPENMP, *openmp):
             openmp = ([], [])

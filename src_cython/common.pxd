@@ -31,6 +31,10 @@ cdef extern from *:
     void prefetch "SPDPD_PREFETCH"(const void*) noexcept nogil
 
 
+cdef inline void* on_cache_line(void* address) noexcept nogil:
+    return <void*>((<size_t>address + 63) & ~<size_t>63)
+
+
 cdef inline inlined add_dot(double* total, const double* x, const double* y, offset_t size) noexcept nogil:
     # Separate lanes let the compiler vectorise without reordering a sum.
     cdef double lanes[16]
@@ -61,16 +65,16 @@ cdef inline inlined add_scaled(double* y, double a, const double* x, offset_t si
 
 
 cdef inline inlined combine_lanes(
-    int lanes, offset_t second, real* out, real keep, real scale, const real* weights, offset_t stride,
-    const index_t* rows, offset_t count, const real* source, offset_t width,
+    int lanes, int more, offset_t second, real* out, real keep, real scale, const real* weights,
+    offset_t stride, const index_t* rows, offset_t count, const real* source, offset_t width,
 ) noexcept nogil:
-    # With an offset second, another run of lanes starts there. It may overlap the first.
+    # A run of more lanes starts at the offset second. It may overlap the first.
     cdef real head[32]
     cdef real tail[16]
     cdef const real* row
     cdef real weight
     cdef offset_t entry
-    cdef int lane, more = lanes if second else 0
+    cdef int lane
     for lane in range(lanes):
         head[lane] = 0
     for lane in range(more):
@@ -104,26 +108,28 @@ cdef inline inlined combine(
     # the sums in registers, and two overlapping runs cover any remainder in one pass.
     cdef offset_t rest = width
     while rest >= 32:
-        combine_lanes(32, 0, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(32, 0, 0, out, keep, scale, weights, stride, rows, count, source, width)
         out, source, rest = out + 32, source + 32, rest - 32
     if rest > 16:
-        combine_lanes(16, rest - 16, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(16, 16, rest - 16, out, keep, scale, weights, stride, rows, count, source, width)
     elif rest == 16:
-        combine_lanes(16, 0, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(16, 0, 0, out, keep, scale, weights, stride, rows, count, source, width)
+    elif rest > 12:
+        combine_lanes(8, 8, rest - 8, out, keep, scale, weights, stride, rows, count, source, width)
     elif rest > 8:
-        combine_lanes(8, rest - 8, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(8, 4, rest - 4, out, keep, scale, weights, stride, rows, count, source, width)
     elif rest == 8:
-        combine_lanes(8, 0, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(8, 0, 0, out, keep, scale, weights, stride, rows, count, source, width)
     elif rest > 4:
-        combine_lanes(4, rest - 4, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(4, 4, rest - 4, out, keep, scale, weights, stride, rows, count, source, width)
     elif rest == 4:
-        combine_lanes(4, 0, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(4, 0, 0, out, keep, scale, weights, stride, rows, count, source, width)
     elif rest == 3:
-        combine_lanes(3, 0, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(3, 0, 0, out, keep, scale, weights, stride, rows, count, source, width)
     elif rest == 2:
-        combine_lanes(2, 0, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(2, 0, 0, out, keep, scale, weights, stride, rows, count, source, width)
     elif rest == 1:
-        combine_lanes(1, 0, out, keep, scale, weights, stride, rows, count, source, width)
+        combine_lanes(1, 0, 0, out, keep, scale, weights, stride, rows, count, source, width)
 
 
 cdef inline offset_t find(const index_t* values, offset_t low, offset_t high, index_t value) noexcept nogil:

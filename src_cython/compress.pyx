@@ -1,10 +1,10 @@
 """The fused kernel: apply I_T (x) W, remove effects, and fold the columns into a triangle."""
 import numpy as np
 
-from common cimport add_dot, add_scaled, combine, hot, index_t, offset_t
+from common cimport add_dot, add_scaled, combine, hot, index_t, inlined, offset_t, on_cache_line, prefetch
 from cython.parallel cimport prange, threadid
 from libc.math cimport sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 cdef struct Job:
     const index_t* indptr
@@ -18,48 +18,62 @@ cdef struct Job:
     bint demean, difference
 
 
-cdef hot fill(Job* job, offset_t column, offset_t first, offset_t last, double* out) noexcept nogil:
-    cdef offset_t periods = job.periods, unit, t
-    cdef const double* source = job.columns[column]
-    cdef const double* offsets = job.offsets + column * periods
-    cdef double* row
-    cdef double mean
-    if job.lagged[column]:
-        for unit in range(first, last):
-            combine(
-                out + (unit - first) * periods, <double>0, <double>1, job.data + job.indptr[unit], 1,
-                job.indices + job.indptr[unit], job.indptr[unit + 1] - job.indptr[unit], source, periods,
-            )
-    else:
-        memcpy(out, source + first * periods, (last - first) * periods * sizeof(double))
+cdef inline inlined lag(Job* job, const double* source, offset_t first, offset_t last, double* out) noexcept nogil:
+    cdef offset_t periods = job.periods, unit, start, end
     for unit in range(first, last):
-        row = out + (unit - first) * periods
-        if job.offsets != NULL:
-            for t in range(periods):
-                row[t] -= offsets[t]
-        if job.difference:
-            for t in range(periods - 1):
-                row[t] = row[t + 1] - row[t]
-            row[periods - 1] = 0
-        elif job.demean:
-            # Measured from the first period, a constant row becomes exactly zero.
-            mean = 0
-            for t in range(1, periods):
-                mean += row[t] - row[0]
-            mean = row[0] + mean / periods
-            for t in range(periods):
-                row[t] -= mean
-            if job.means != NULL:
-                job.means[column * job.n + unit] = mean
+        start, end = job.indptr[unit], job.indptr[unit + 1]
+        if start < end:
+            # The first and the last neighbours move steadily through the rows before and after this one.
+            prefetch(source + (job.indices[start] + 256) * periods)
+            prefetch(source + (job.indices[start] + 256) * periods + 7)
+            prefetch(source + (job.indices[end - 1] + 256) * periods)
+            prefetch(source + (job.indices[end - 1] + 256) * periods + 7)
+        combine(
+            out + (unit - first) * periods, <double>0, <double>1, job.data + start, 1, job.indices + start,
+            end - start, source, periods,
+        )
 
 
-cdef hot fold(double* triangle, double* block, offset_t rows, offset_t count) noexcept nogil:
+cdef hot fill(Job* job, offset_t column, offset_t first, offset_t last, double* out, double* spare) noexcept nogil:
+    # The block is written period by period, so that every later loop runs along the units.
+    cdef offset_t periods = job.periods, units = last - first, unit, t
+    cdef const double* source = job.columns[column] + first * periods
+    cdef double offset
+    if job.lagged[column]:
+        lag(job, job.columns[column], first, last, spare)
+        source = spare
+    else:
+        for t in range(0, units * periods, 8):
+            prefetch(source + 256 * periods + t)
+    for t in range(periods):
+        offset = 0 if job.offsets == NULL else job.offsets[column * periods + t]
+        for unit in range(units):
+            out[t * units + unit] = source[unit * periods + t] - offset
+    if job.difference:
+        for t in range((periods - 1) * units):
+            out[t] = out[t + units] - out[t]
+        memset(out + (periods - 1) * units, 0, units * sizeof(double))
+    elif job.demean:
+        # Measured from the first period, a constant row becomes exactly zero.
+        memset(spare, 0, units * sizeof(double))
+        for t in range(1, periods):
+            for unit in range(units):
+                spare[unit] += out[t * units + unit] - out[unit]
+        for unit in range(units):
+            spare[unit] = out[unit] + spare[unit] / periods
+        for t in range(periods):
+            add_scaled(out + t * units, -1, spare, units)
+        if job.means != NULL:
+            memcpy(job.means + column * job.n + first, spare, units * sizeof(double))
+
+
+cdef hot fold(double* triangle, double* block, offset_t rows, offset_t lead, offset_t count) noexcept nogil:
     # Householder reflections turn [triangle; block] into a triangle again.
     cdef offset_t j, other
     cdef double square, corner, head, product
     cdef double* pivot
     for j in range(count):
-        pivot = block + j * rows
+        pivot = block + j * lead
         square = 0
         add_dot(&square, pivot, pivot, rows)
         if square < 1e-290:
@@ -72,20 +86,21 @@ cdef hot fold(double* triangle, double* block, offset_t rows, offset_t count) no
         triangle[j * count + j] = corner
         for other in range(j + 1, count):
             product = head * triangle[j * count + other]
-            add_dot(&product, pivot, block + other * rows, rows)
+            add_dot(&product, pivot, block + other * lead, rows)
             product /= corner * head
             triangle[j * count + other] += product * head
-            add_scaled(block + other * rows, product, pivot, rows)
+            add_scaled(block + other * lead, product, pivot, rows)
 
 
 cdef void run(Job* job, offset_t first, offset_t end, double* block, double* triangle) noexcept nogil:
-    cdef offset_t last, column, rows
+    cdef offset_t last, column, rows, row
     while first < end:
         last = min(first + job.units, end)
         rows = (last - first) * job.periods
         for column in range(job.count):
-            fill(job, column, first, last, block + column * rows)
-        fold(triangle, block, rows, job.count)
+            fill(job, column, first, last, block + column * rows, block + job.count * rows)
+        for row in range(0, rows, 320):
+            fold(triangle, block + row, min(rows - row, 320), rows, job.count)
         first = last
 
 
@@ -128,14 +143,14 @@ def triangles(
     job.offsets = NULL if offsets is None else &offsets[0, 0]
     job.means = NULL if means is None else &means[0, 0]
     job.demean, job.difference = demean, difference
-    job.units = max(1, 320 // job.periods)
+    job.units = min(job.n, 8 * max(1, 160 // job.periods))
     cdef offset_t pieces = max(1, min(32, job.n, job.n * job.periods // max(50000, 200 * count)))
     threads = min(threads, pieces)
     cdef double[:, :, ::1] out = np.zeros((pieces, count + 8, count))
-    cdef double[:, ::1] blocks = np.empty((threads, job.units * job.periods * count + 8))
+    cdef double[:, ::1] blocks = np.empty((threads, job.units * job.periods * (count + 1) + 8))
     for piece in prange(pieces, nogil=True, num_threads=threads, schedule="dynamic"):
         run(
             &job, job.n * piece // pieces, job.n * (piece + 1) // pieces,
-            &blocks[threadid(), 0], &out[piece, 0, 0],
+            <double*>on_cache_line(&blocks[threadid(), 0]), &out[piece, 0, 0],
         )
     return np.asarray(out)[:, :count].reshape(-1, count)

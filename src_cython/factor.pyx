@@ -1,271 +1,343 @@
-"""Multifrontal L D U factorisation without pivoting, and solves with it."""
+"""Multifrontal L D U factorisation without pivoting.
+
+Threads take whole subtrees, and then share the columns of the large fronts above those. Each entry
+gets the same operations in the same order whoever computes it.
+"""
 import numpy as np
 
-from common cimport add_scaled, combine, hot, index_t, inlined, offset_t
+from common cimport hot, index_t, inlined, offset_t, on_cache_line, prefetch
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from fronts cimport Fronts, layout, subtract_product
+from fronts cimport Fronts, height_of, layout, subtract_product, width_of
 from libc.math cimport fabs
-from libc.string cimport memmove, memset
-from scipy.linalg.cython_blas cimport dgemm
+from libc.string cimport memset
 
 cdef enum:
-    BLOCK = 16
-    WIDE = 128
-    STRIP = 96
-    LARGE = 100
+    BLOCK = 48      # pivots that update the rest of a front together
+    TALL = 96       # from this many rows, BLAS and threads pay
+
+cdef enum Stage:
+    ASSEMBLE, CORNER, BORDER, UPDATE, STORE
+
+cdef struct Term:
+    const index_t* indptr
+    const index_t* indices
+    const double* data
+    double coefficient
+    index_t down, across, side
+
+cdef struct Job:
+    Fronts fronts
+    const Term* terms
+    index_t count, block
+    const index_t* order
+    const index_t* position
+    const offset_t* homes
+    double* updates     # what each supernode passes to its parent: a packed lower triangle for each side
+    double* values      # NULL if only the pivots are wanted
+    double* pivots
+    bint stray
+
+# Columns are padded to whole vectors of 8 and worked from the start of one, so that no loop has a
+# remainder. What that writes above the diagonal, or up to 3 columns past the end, is never used.
+cdef struct Front:
+    double* side[2]
+    double* scaled[2]   # the columns begin:end times their pivots
+    index_t* local      # the place of a row in this front
+    index_t node
+    offset_t width, height, lead, begin, end
 
 
-def scatter(double[:, ::1] values, const offset_t[::1] slots, const double[::1] entries, double scale):
-    """Add scale times the entries at their slots; one side takes only the lower triangle."""
-    cdef offset_t size = values.shape[0] * values.shape[1], at
-    cdef double* out = &values[0, 0]
-    if slots.shape[0] != entries.shape[0]:
-        raise ValueError("The entries do not fit their slots.")
-    with nogil:
-        for at in range(slots.shape[0]):
-            if slots[at] < size:
-                out[slots[at]] += scale * entries[at]
+cdef inline offset_t padded(offset_t size) noexcept nogil:
+    return (size + 7) & ~7
 
 
-cdef inline inlined update(
-    const double* mine, const double* other, offset_t height, offset_t begin, offset_t end,
-    offset_t low, offset_t high, double* target, offset_t lead, double* work,
-) noexcept nogil:
-    # Subtract the pivots begin:end from the lower part of columns low:high, whose corner is target.
-    cdef offset_t inner = end - begin, column = low, count, j, k
-    while column < high:
-        count = min(<offset_t>STRIP, high - column)
-        for j in range(count):
-            for k in range(begin, end):
-                work[k - begin + j * inner] = other[column + j + k * height] * mine[k + k * height]
-        subtract_product(
-            height - column, count, inner, mine + column + begin * height, height, work, inner,
-            target + (column - low) * (lead + 1), lead,
-        )
-        column += count
+cdef inline offset_t room_for(offset_t height) noexcept nogil:
+    return padded(height) * (height + 4 + BLOCK)
 
 
-cdef inline inlined eliminate(
-    double** panel, int sides, offset_t height, offset_t begin, offset_t end
-) noexcept nogil:
-    cdef offset_t j, k, i
-    cdef int side
-    cdef double* column
-    cdef double inverse, value
-    for j in range(begin, end):
-        for side in range(sides):
-            column = panel[side] + j * height
-            for k in range(begin, j):
-                value = -panel[sides - 1 - side][j + k * height] * panel[side][k + k * height]
-                add_scaled(column + j, value, panel[side] + j + k * height, height - j)
-            inverse = 1 / column[j]
-            for i in range(j + 1, height):
-                # Fill decays with distance, and subnormal numbers would be very slow.
-                value = column[i] * inverse
-                column[i] = 0 if fabs(value) < 1e-140 else value
+cdef inline bint owns(offset_t column, int part, int parts) noexcept nogil:
+    # Threads take rows or columns 32 at a time, in turn.
+    return parts == 1 or column // 32 % parts == part
 
 
-cdef inline inlined extend(
-    double* panel, double* rest, offset_t width, offset_t height,
-    const double* child, const index_t* places, offset_t size,
-) noexcept nogil:
-    cdef offset_t i, j
-    cdef double* column
-    for j in range(size):
-        if places[j] < width:
-            column = panel + places[j] * height
-        else:
-            column = rest + (places[j] - width) * (height - width) - width
-        for i in range(j, size):
-            column[places[i]] += child[i + j * size]
-
-
-cdef struct Stack:
-    double* top
-    index_t* owners
-    index_t depth
-
-
-cdef hot factor_node(
-    Fronts* fronts, index_t node, double* values, Stack* stack, double* work, double* pivots
-) noexcept nogil:
-    cdef offset_t width = fronts.first[node + 1] - fronts.first[node]
-    cdef offset_t height = fronts.starts[node + 1] - fronts.starts[node]
-    cdef offset_t below = height - width, size, skip, outer = 0, stop, begin, end, j
-    cdef double* panel[2]
-    cdef double* rest = stack.top
-    cdef int side, sides = fronts.sides
-    cdef index_t child
-    for side in range(sides):
-        panel[side] = values + side * fronts.panels[fronts.count] + fronts.panels[node]
-    if sides == 2:
-        for j in range(width):
-            panel[1][j + j * height] = panel[0][j + j * height]
-    memset(rest, 0, sides * below * below * sizeof(double))
-    while stack.depth > 0 and fronts.parent[stack.owners[stack.depth - 1]] == node:
-        stack.depth -= 1
-        child = stack.owners[stack.depth]
-        skip = fronts.starts[child] + fronts.first[child + 1] - fronts.first[child]
-        size = fronts.starts[child + 1] - skip
-        stack.top -= sides * size * size
-        for side in range(sides):
-            extend(
-                panel[side], rest + side * below * below, width, height,
-                stack.top + side * size * size, fronts.places + skip, size,
-            )
-    while outer < width:
-        stop = min(outer + WIDE, width)
-        begin = outer
-        while begin < stop:
-            end = min(begin + BLOCK, stop)
-            eliminate(panel, sides, height, begin, end)
-            for side in range(sides):
-                update(
-                    panel[side], panel[sides - 1 - side], height, begin, end, end, stop,
-                    panel[side] + end * (height + 1), height, work,
-                )
-            begin = end
-        for side in range(sides):
-            update(
-                panel[side], panel[sides - 1 - side], height, outer, stop, stop, width,
-                panel[side] + stop * (height + 1), height, work,
-            )
-            update(
-                panel[side], panel[sides - 1 - side], height, outer, stop, width, height,
-                rest + side * below * below, below, work,
-            )
-        outer = stop
-    for j in range(width):
-        pivots[fronts.first[node] + j] = panel[0][j + j * height]
-    if below:
-        if rest != stack.top:
-            memmove(stack.top, rest, sides * below * below * sizeof(double))
-        stack.top += sides * below * below
-        stack.owners[stack.depth] = node
-        stack.depth += 1
-
-
-def factorise(pattern, double[:, ::1] values):
-    """Overwrite the scattered matrix with its factors, and return the pivots."""
-    cdef Fronts fronts = layout(pattern, values)
-    cdef double[::1] pivots = np.empty(fronts.first[fronts.count]), work = np.empty(WIDE * STRIP)
-    cdef double[::1] room = np.empty(fronts.sides * pattern.stack + 1)
-    cdef index_t[::1] owners = np.empty(fronts.count, np.int32)
-    cdef Stack stack = Stack(&room[0], &owners[0], 0)
-    cdef index_t node = 0
-    cdef offset_t pause
-    while node < fronts.count:
-        PyErr_CheckSignals()
-        pause = fronts.panels[node] + 2000000
-        with nogil:
-            while node < fronts.count and fronts.panels[node] < pause:
-                factor_node(&fronts, node, &values[0, 0], &stack, &work[0], &pivots[0])
-                node += 1
-    return np.asarray(pivots)
-
-
-cdef inline inlined forward_block(
-    const double* columns, const index_t* rows, offset_t width, offset_t height, offset_t lead,
-    double* x, offset_t lanes, double* spare,
-) noexcept nogil:
-    cdef double* own = x + rows[0] * lanes
-    cdef double one = 1, zero = 0
-    cdef int m = lanes, n = height - width, k = width, ld = lead
-    cdef bint large = width > 3 and width * n >= LARGE
-    cdef offset_t i = 0
-    # A sparse right-hand side reaches few supernodes.
-    while i < width * lanes and own[i] == 0:
-        i += 1
-    if i == width * lanes:
+cdef inline inlined add_row(Job* job, Front* front, const Term* term, offset_t j) noexcept nogil:
+    cdef const index_t* rows = job.fronts.rows + job.fronts.starts[front.node]
+    cdef const index_t* position = job.position + term.across
+    cdef index_t own = rows[j], block = job.block, unit = job.order[own] // block if block > 1 else job.order[own]
+    cdef index_t entry, other, at
+    cdef double* column = front.side[term.side] + j * front.lead
+    if block > 1 and own % block != term.down:
         return
-    for i in range(1, width if large else height):
-        combine(x + rows[i] * lanes, <double>1, <double>-1, columns + i, lead, rows, min(i, width), x, lanes)
-    if large:
-        dgemm("N", "T", &m, &n, &k, &one, own, &m, <double*>columns + width, &ld, &zero, spare, &m)
-        for i in range(n):
-            add_scaled(x + rows[width + i] * lanes, -1, spare + i * lanes, lanes)
+    if term.indptr == NULL:
+        if term.across >= term.down:
+            column[j + term.across - term.down] += term.coefficient
+        return
+    if block == 1 and own + 16 < job.fronts.first[job.fronts.count]:
+        # Units that are eliminated in turn lie far apart in the matrix.
+        prefetch(term.indptr + job.order[own + 16])
+        entry = term.indptr[job.order[own + 8]]
+        prefetch(term.indices + entry)
+        prefetch(term.data + entry)
+        prefetch(term.data + entry + 5)
+    for entry in range(term.indptr[unit], term.indptr[unit + 1]):
+        other = position[term.indices[entry] * block]
+        if other >= own:
+            at = front.local[other]
+            if at < front.height and rows[at] == other:
+                column[at] += term.coefficient * term.data[entry]
+            else:
+                job.stray = True
 
 
-cdef inline inlined backward_block(
-    const double* columns, const index_t* rows, offset_t width, offset_t height, offset_t lead,
-    double* x, offset_t lanes, double* spare,
+cdef inline inlined assemble(Job* job, Front* front, int part, int parts) noexcept nogil:
+    cdef Fronts* fronts = &job.fronts
+    cdef offset_t lead = front.lead, size, i, j
+    cdef index_t child = fronts.eldest[front.node], term
+    cdef const index_t* places
+    cdef const double* source
+    cdef double* column
+    cdef int side
+    for side in range(fronts.sides):
+        if front.height < TALL:
+            memset(front.side[side], 0, lead * front.height * sizeof(double))
+            continue
+        for j in range(front.height):
+            if owns(j, part, parts):
+                memset(front.side[side] + j * lead + (j & ~7), 0, (lead - (j & ~7)) * sizeof(double))
+    for j in range(front.width):
+        for term in range(job.count if owns(j, part, parts) else 0):
+            add_row(job, front, job.terms + term, j)
+    while child >= 0:
+        size = height_of(fronts, child) - width_of(fronts, child)
+        places, source = fronts.places + fronts.starts[child + 1] - size, job.updates + job.homes[child]
+        for side in range(fronts.sides):
+            for j in range(size):
+                if owns(places[j], part, parts):
+                    column = front.side[side] + places[j] * lead
+                    for i in range(j, size):
+                        column[places[i]] += source[i - j]
+                source += size - j
+        child = fronts.sibling[child]
+
+
+cdef inline inlined finish_rows(
+    int lanes, Front* front, int side, int other, offset_t row, offset_t j, double pivot
 ) noexcept nogil:
-    cdef double* own = x + rows[0] * lanes
-    cdef bint large = width > 3 and width * (height - width) >= LARGE
-    cdef offset_t i, j
-    cdef double inverse
-    for j in range(width):
-        inverse = 1 / columns[j * (lead + 1)]
-        for i in range(lanes):
-            own[j * lanes + i] *= inverse
-    if large:
-        for j in range(height - width):
-            for i in range(lanes):
-                spare[j * lanes + i] = x[rows[width + j] * lanes + i]
-        subtract_product(lanes, width, height - width, spare, lanes, columns + width, lead, own, lanes)
-    for j in range(width - 1, -1, -1):
-        combine(
-            own + j * lanes, <double>1, <double>-1, columns + j * (lead + 1) + 1, 1, rows + j + 1,
-            (width if large else height) - j - 1, x, lanes,
-        )
+    # Turn some rows of column j into those of the factor, given the block's earlier columns.
+    cdef double total[32]
+    cdef offset_t lead = front.lead, k
+    cdef double* rows = front.side[side] + row
+    cdef double* scaled = front.scaled[side] + row + (j - front.begin) * lead
+    cdef double weight, value, inverse = 1 / pivot
+    cdef int lane
+    for lane in range(lanes):
+        total[lane] = rows[j * lead + lane]
+    for k in range(front.begin, j):
+        weight = front.scaled[other][j + (k - front.begin) * lead]
+        for lane in range(lanes):
+            total[lane] -= weight * rows[k * lead + lane]
+    for lane in range(lanes):
+        # Fill decays with distance, and subnormal numbers would be very slow.
+        value = total[lane] * inverse
+        total[lane] = 0 if fabs(value) < 1e-140 else value
+    for lane in range(lanes):
+        rows[j * lead + lane] = total[lane]
+    for lane in range(lanes):
+        scaled[lane] = total[lane] * pivot
 
 
-cdef hot substitute(
-    Fronts* fronts, const double* lower, const double* upper, double* x, offset_t lanes, double* spare
+cdef inline inlined corner(Job* job, Front* front) noexcept nogil:
+    cdef double* pivots = job.pivots + job.fronts.first[front.node]
+    cdef int side, last = job.fronts.sides - 1
+    cdef offset_t lead = front.lead, j, k, row
+    cdef double pivot
+    for j in range(front.begin, front.end):
+        pivot = front.side[0][j + j * lead]
+        for k in range(front.begin, j):
+            pivot -= front.side[0][j + k * lead] * front.scaled[last][j + (k - front.begin) * lead]
+        pivots[j] = pivot
+        for side in range(last + 1):
+            for row in range(j & ~7, front.end, 8):
+                finish_rows(8, front, side, last - side, row, j, pivot)
+
+
+cdef inline inlined border(Job* job, Front* front, int part, int parts) noexcept nogil:
+    cdef const double* pivots = job.pivots + job.fronts.first[front.node]
+    cdef int side, last = job.fronts.sides - 1
+    cdef offset_t j, first, row
+    for first in range(padded(front.end), front.lead, 32):
+        for side in range(last + 1 if owns(first, part, parts) else 0):
+            for j in range(front.begin, front.end):
+                if first + 32 <= front.lead:
+                    finish_rows(32, front, side, last - side, first, j, pivots[j])
+                    continue
+                for row in range(first, front.lead, 8):
+                    finish_rows(8, front, side, last - side, row, j, pivots[j])
+
+
+cdef inline inlined update_tile(
+    double* out, const double* a, const double* b, offset_t inner, offset_t lead
 ) noexcept nogil:
-    cdef offset_t width, height, j
+    # Subtract a b' from 8 rows of 4 columns, in registers.
+    cdef double total[4][8]
+    cdef offset_t k
+    cdef int j, lane
+    for j in range(4):
+        for lane in range(8):
+            total[j][lane] = out[j * lead + lane]
+    for k in range(inner):
+        for j in range(4):
+            for lane in range(8):
+                total[j][lane] -= a[k * lead + lane] * b[k * lead + j]
+    for j in range(4):
+        for lane in range(8):
+            out[j * lead + lane] = total[j][lane]
+
+
+cdef inline inlined update(Job* job, Front* front, int part, int parts) noexcept nogil:
+    cdef offset_t lead = front.lead, height = front.height, inner = front.end - front.begin, row, j
+    cdef int side
+    cdef double* out
+    cdef const double* a
+    cdef const double* b
+    for side in range(job.fronts.sides):
+        out, b = front.side[side], front.scaled[job.fronts.sides - 1 - side]
+        a = out + front.begin * lead
+        if height - front.end >= TALL and inner >= 8:
+            for j in range(front.end, height, 32):
+                if owns(j, part, parts):
+                    row = j & ~7
+                    subtract_product(
+                        lead - row, min(32, height - j), inner, a + row, lead, b + j, lead, True,
+                        out + row + j * lead, lead,
+                    )
+            continue
+        for j in range(front.end, height, 4):
+            for row in range(j & ~7, lead if owns(j, part, parts) else 0, 8):
+                update_tile(out + row + j * lead, a + row, b + j, inner, lead)
+
+
+cdef inline inlined store(Job* job, Front* front, int part, int parts) noexcept nogil:
+    cdef Fronts* fronts = &job.fronts
+    cdef offset_t height = front.height, i, j
+    cdef double* out = job.updates + job.homes[front.node]
+    cdef double* panel
+    cdef const double* column
+    cdef int side
+    for side in range(fronts.sides):
+        for j in range(front.width if job.values != NULL else 0):
+            if owns(j, part, parts):
+                panel = job.values + side * fronts.panels[fronts.count] + fronts.panels[front.node] + j * height
+                column = front.side[side] + j * front.lead
+                for i in range(height):
+                    panel[i] = column[i] if i > j else 0
+                panel[j] = job.pivots[fronts.first[front.node] + j]
+        for j in range(front.width, height):
+            column = front.side[side] + j * (front.lead + 1)
+            for i in range(height - j if owns(j, part, parts) else 0):
+                out[i] = column[i]
+            out += height - j
+
+
+cdef hot work(Stage stage, Job* job, Front* front, int part, int parts) noexcept nogil:
+    if stage == ASSEMBLE:
+        assemble(job, front, part, parts)
+    elif stage == CORNER:
+        corner(job, front)
+    elif stage == BORDER:
+        border(job, front, part, parts)
+    elif stage == UPDATE:
+        update(job, front, part, parts)
+    else:
+        store(job, front, part, parts)
+
+
+cdef inline void share(Stage stage, Job* job, Front* front, int threads) noexcept nogil:
+    cdef int part, parts = min(threads, front.height // (TALL // 2))
+    if parts < 2:
+        work(stage, job, front, 0, 1)
+        return
+    for part in prange(parts, num_threads=threads, schedule="static"):
+        work(stage, job, front, part, parts)
+
+
+cdef void eliminate(Job* job, index_t node, double* room, index_t* local, int threads) noexcept nogil:
+    cdef Front front
+    cdef offset_t i
+    cdef int side
+    front.node, front.local = node, local
+    front.width, front.height = width_of(&job.fronts, node), height_of(&job.fronts, node)
+    front.lead, front.end = padded(front.height), 0
+    for side in range(job.fronts.sides):
+        front.scaled[side] = room + side * room_for(front.height)
+        front.side[side] = front.scaled[side] + BLOCK * front.lead
+    for i in range(front.height):
+        local[job.fronts.rows[job.fronts.starts[node] + i]] = i
+    share(ASSEMBLE, job, &front, threads)
+    while front.end < front.width:
+        front.begin, front.end = front.end, min(front.end + BLOCK, front.width)
+        share(CORNER, job, &front, 1)
+        share(BORDER, job, &front, threads)
+        share(UPDATE, job, &front, threads)
+    share(STORE, job, &front, threads)
+
+
+cdef int read_terms(Term* out, list sides, index_t units, index_t block) except -1:
+    cdef const index_t[::1] indptr, indices
+    cdef const double[::1] data
+    cdef index_t side, down, across
+    cdef double coefficient
+    for side, terms in enumerate(sides):
+        for coefficient, matrix, down, across in terms:
+            if not (0 <= down < block and 0 <= across < block):
+                raise ValueError("A term does not fit the blocks of the pattern.")
+            out[0] = Term(NULL, NULL, NULL, coefficient, down, across, side)
+            if matrix is not None:
+                if matrix.shape != (units, units):
+                    raise ValueError("A matrix does not fit the analysed pattern.")
+                indptr, indices, data = matrix.indptr, matrix.indices, matrix.data
+                out.indptr = &indptr[0]
+                if data.shape[0]:
+                    out.indices, out.data = &indices[0], &data[0]
+            out += 1
+    return 0
+
+
+def factorise(pattern, schedule, list sides, double[:, ::1] values):
+    """Return the pivots, and write the factors into values unless that is None.
+
+    sides holds the terms of A' and, unless A is symmetric, those of A. A term is a coefficient, a CSR
+    matrix or None for the identity, and the row and column of each block at which its entries stand.
+    """
+    cdef Job job
+    cdef const index_t[::1] order = pattern.order, position = pattern.position, top = schedule.top
+    cdef const index_t[:, ::1] subtrees = schedule.subtrees
+    cdef int threads = schedule.threads, thread
+    job.fronts, job.count, job.block = layout(pattern, len(sides), values), sum(map(len, sides)), pattern.block
+    cdef offset_t[::1] terms = np.empty(job.count * sizeof(Term) // 8 + 1, np.int64)
+    read_terms(<Term*>&terms[0], sides, order.shape[0] // job.block, job.block)
+    cdef const offset_t[::1] homes = schedule.homes(len(sides) * (pattern.below * (pattern.below + 1) // 2))
+    cdef offset_t each = len(sides) * room_for(schedule.tallest), task, first, last
+    cdef double[::1] rooms = np.zeros(max(threads * each, len(sides) * room_for(pattern.tallest)) + 8)
+    cdef double* room = <double*>on_cache_line(&rooms[0])
+    cdef double[::1] pivots = np.empty(order.shape[0]), updates = np.empty(homes[job.fronts.count] + 1)
+    cdef index_t[:, ::1] local = np.zeros((threads, order.shape[0]), np.int32)
     cdef index_t node
-    for node in range(fronts.count):
-        width = fronts.first[node + 1] - fronts.first[node]
-        height = fronts.starts[node + 1] - fronts.starts[node]
-        for j in range(0, width, 32):
-            forward_block(
-                lower + fronts.panels[node] + j * (height + 1), fronts.rows + fronts.starts[node] + j,
-                min(width - j, 32), height - j, height, x, lanes, spare,
-            )
-    for node in range(fronts.count - 1, -1, -1):
-        width = fronts.first[node + 1] - fronts.first[node]
-        height = fronts.starts[node + 1] - fronts.starts[node]
-        for j in range((width - 1) // 32 * 32, -1, -32):
-            backward_block(
-                upper + fronts.panels[node] + j * (height + 1), fronts.rows + fronts.starts[node] + j,
-                min(width - j, 32), height - j, height, x, lanes, spare,
-            )
-
-
-def solve(
-    pattern, const double[:, ::1] values, const double[:, ::1] block, const double[::1] scale,
-    bint transposed, int threads,
-):
-    """Return diag(scale)^-1 A^-1 diag(scale) block, or the same with A' for A."""
-    cdef Fronts fronts = layout(pattern, values)
-    cdef const index_t[::1] order = pattern.order
-    cdef offset_t n = order.shape[0], count = block.shape[1], piece, lanes, i, lane
-    if block.shape[0] != n or scale.shape[0] != n:
-        raise ValueError("The block does not fit the matrix.")
-    cdef int lower = fronts.sides - 1 if transposed else 0
-    cdef offset_t step = 32 if count >= 64 else 16 if count > 16 else 8
-    cdef offset_t pieces = (count + step - 1) // step
-    threads = max(1, min(threads, pieces)) if values.shape[1] * count > 300000 else 1
-    cdef double[:, ::1] out = np.empty((n, count))
-    # 64-byte rows that straddle cache lines would double the loads.
-    cdef double[:, ::1] scratch = np.empty((threads, (n + pattern.tallest) * min(step, count) + 8))
-    cdef double* x
-    cdef double value
-    for piece in prange(pieces, nogil=True, num_threads=threads, schedule="dynamic"):
-        x = <double*>((<size_t>&scratch[threadid(), 0] + 63) & ~<size_t>63)
-        lanes = min(step, count - piece * step)
-        for i in range(n):
-            value = scale[order[i]]
-            for lane in range(lanes):
-                x[i * lanes + lane] = value * block[order[i], piece * step + lane]
-        substitute(&fronts, &values[lower, 0], &values[fronts.sides - 1 - lower, 0], x, lanes, x + n * lanes)
-        for i in range(n):
-            value = 1 / scale[order[i]]
-            for lane in range(lanes):
-                # As in the factors: far from a sparse right-hand side the solution underflows.
-                out[order[i], piece * step + lane] = (
-                    value * x[i * lanes + lane] if not fabs(x[i * lanes + lane]) < 1e-140 else 0
-                )
-    return np.asarray(out)
+    job.terms, job.order, job.position, job.homes = <Term*>&terms[0], &order[0], &position[0], &homes[0]
+    job.updates, job.pivots, job.stray = &updates[0], &pivots[0], False
+    job.values = <double*>NULL if values is None else &values[0, 0]
+    for first, last in schedule.subtree_rounds:
+        PyErr_CheckSignals()
+        for task in prange(first, last, nogil=True, num_threads=threads, schedule="dynamic"):
+            thread = threadid()
+            for node in range(subtrees[task, 0], subtrees[task, 1]):
+                eliminate(&job, node, room + thread * each, &local[thread, 0], 1)
+    for first, last in schedule.top_rounds:
+        PyErr_CheckSignals()
+        with nogil:
+            for task in range(first, last):
+                eliminate(&job, top[task], room, &local[0, 0], threads)
+    if job.stray:
+        raise ValueError("The matrix has an entry outside the analysed pattern.")
+    return np.asarray(pivots)

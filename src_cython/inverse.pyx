@@ -7,7 +7,8 @@ import numpy as np
 
 from common cimport add_dot, add_scaled, combine, hot, index_t, inlined, offset_t
 from cpython.exc cimport PyErr_CheckSignals
-from fronts cimport Fronts, layout, subtract_product
+from cython.parallel cimport prange, threadid
+from fronts cimport Fronts, height_of, layout, subtract_product, width_of
 from libc.string cimport memcpy, memset
 
 cdef enum:
@@ -16,45 +17,65 @@ cdef enum:
 cdef struct Sweep:
     const double* values
     double* inverse         # Z in the layout of the factors
-    double* front           # Z on the current front, then Z'
-    double* top             # stack of what parents hand to their children
-    const index_t* eldest   # children from last to first
-    const index_t* sibling
+    double* handed          # what parents hand to their children, at the children's homes
+    const offset_t* homes
     const index_t* counting
     const double* vectors   # e for each side, in elimination order
     double* sums            # s
     double* passed          # what each subtree passes to its front in a forward solve
-    double* carried         # Z[front, visited] e[visited]
-    index_t* waiting        # how many children yet to be served have each row of the front
-    double* row
     offset_t lanes
 
 
-cdef hot pass_up(Fronts* fronts, Sweep* sweep, int side) noexcept nogil:
-    cdef offset_t lanes = sweep.lanes, width, height, i, at
-    cdef index_t node, up
-    cdef double* passed = sweep.passed + side * fronts.starts[fronts.count] * lanes
-    cdef const double* vectors = sweep.vectors + side * fronts.first[fronts.count] * lanes
+cdef inline offset_t room_for(offset_t height, offset_t lanes, int sides) noexcept nogil:
+    return height * (sides * (height + lanes) + 2) + 8
+
+
+cdef hot pass_up(Fronts* fronts, Sweep* sweep, index_t node) noexcept nogil:
+    cdef offset_t lanes = sweep.lanes, width = width_of(fronts, node), height = height_of(fronts, node), i
+    cdef index_t child
     cdef const double* panel
+    cdef double* passed
     cdef double* x
-    for node in range(fronts.count):
-        width = fronts.first[node + 1] - fronts.first[node]
-        height = fronts.starts[node + 1] - fronts.starts[node]
+    cdef int side
+    for side in range(fronts.sides):
         panel = sweep.values + side * fronts.panels[fronts.count] + fronts.panels[node]
-        x, up = passed + fronts.starts[node] * lanes, fronts.parent[node]
-        add_scaled(x, 1, vectors + fronts.first[node] * lanes, width * lanes)
+        passed = sweep.passed + side * fronts.starts[fronts.count] * lanes
+        x, child = passed + fronts.starts[node] * lanes, fronts.eldest[node]
+        i = side * fronts.first[fronts.count] + fronts.first[node]
+        memcpy(x, sweep.vectors + i * lanes, width * lanes * sizeof(double))
+        memset(x + width * lanes, 0, (height - width) * lanes * sizeof(double))
+        while child >= 0:
+            for i in range(fronts.starts[child] + width_of(fronts, child), fronts.starts[child + 1]):
+                add_scaled(x + fronts.places[i] * lanes, 1, passed + i * lanes, lanes)
+            child = fronts.sibling[child]
         for i in range(1, height):
             combine(
                 x + i * lanes, <double>1, <double>-1, panel + i, height, sweep.counting,
                 min(i, width), x, lanes,
             )
-            if i >= width:
-                at = fronts.starts[up] + fronts.places[fronts.starts[node] + i]
-                add_scaled(passed + at * lanes, 1, x + i * lanes, lanes)
+
+
+cdef void multiply_border(
+    double* z, const double* panel, offset_t height, offset_t begin, offset_t end, int threads
+) noexcept nogil:
+    # Z[end:, begin:end] -= Z[end:, end:] L[end:, begin:end], in the tiles that one call would use.
+    cdef offset_t rest = height - end, row
+    cdef const double* inner = z + end * (height + 1)
+    panel, z = panel + end + begin * height, z + end + begin * height
+    if threads == 1 or rest < 128:
+        for row in range(0, rest, 64):
+            subtract_product(
+                min(rest - row, 64), end - begin, rest, inner + row, height, panel, height, False, z + row, height
+            )
+        return
+    for row in prange(0, rest, 64, num_threads=threads, schedule="dynamic"):
+        subtract_product(
+            min(rest - row, 64), end - begin, rest, inner + row, height, panel, height, False, z + row, height
+        )
 
 
 cdef inline inlined invert_front(
-    const double** panel, double** z, int sides, offset_t width, offset_t height
+    const double** panel, double** z, int sides, offset_t width, offset_t height, int threads
 ) noexcept nogil:
     cdef offset_t end = width, begin, j, k, i
     cdef int side
@@ -65,11 +86,7 @@ cdef inline inlined invert_front(
         begin = max(0, end - BLOCK)
         for side in range(sides):
             memset(z[side] + begin * height, 0, (end - begin) * height * sizeof(double))
-            if height > end:
-                subtract_product(
-                    height - end, end - begin, height - end, z[side] + end * (height + 1), height,
-                    panel[side] + end + begin * height, height, z[side] + end + begin * height, height,
-                )
+            multiply_border(z[side], panel[side], height, begin, end, threads)
         for j in range(end - 1, begin - 1, -1):
             for side in range(sides):
                 column, factors = z[side] + j * height, panel[side] + j * height
@@ -118,114 +135,107 @@ cdef inline inlined carry(
         )
 
 
-cdef hot visit(Fronts* fronts, Sweep* sweep, index_t node) noexcept nogil:
-    cdef offset_t width = fronts.first[node + 1] - fronts.first[node]
-    cdef offset_t height = fronts.starts[node + 1] - fronts.starts[node]
+cdef hot visit(Fronts* fronts, Sweep* sweep, index_t node, double* room, int threads) noexcept nogil:
+    cdef offset_t width = width_of(fronts, node), height = height_of(fronts, node)
     cdef offset_t below = height - width, lanes = sweep.lanes, n = fronts.first[fronts.count]
-    cdef offset_t i, j, size, skip, total = 0
+    cdef offset_t i, j, size, skip
     cdef int side, sides = fronts.sides
     cdef const double* panel[2]
-    cdef double* z[2]
-    cdef double* carried
-    cdef double* out
+    cdef double* z[2]           # Z on this front, then Z'
+    cdef double* carried[2]     # Z[front, visited] e[visited]
+    cdef double* row = room + sides * height * (height + lanes)
+    # How many children yet to be served have each row of the front.
+    cdef double* waiting = row + height
+    cdef double* out = sweep.handed + sweep.homes[node]
     cdef const index_t* places
-    cdef index_t child
-    sweep.top -= sides * below * (below + lanes)
+    cdef index_t child = fronts.eldest[node]
     for side in range(sides):
         panel[side] = sweep.values + side * fronts.panels[fronts.count] + fronts.panels[node]
-        z[side] = sweep.front + side * height * height
-        out = sweep.top + side * below * (below + lanes)
+        z[side] = room + side * height * (height + lanes)
+        carried[side] = z[side] + height * height
         for j in range(below):
             memcpy(z[side] + width + (width + j) * height, out + j * below, below * sizeof(double))
-        memcpy(
-            sweep.carried + (side * height + width) * lanes, out + below * below,
-            below * lanes * sizeof(double),
-        )
-    invert_front(panel, z, sides, width, height)
+        memcpy(carried[side] + width * lanes, out + below * below, below * lanes * sizeof(double))
+        out += below * (below + lanes)
+    invert_front(panel, z, sides, width, height, threads)
     for side in range(sides):
         out = sweep.inverse + side * fronts.panels[fronts.count] + fronts.panels[node]
         memcpy(out, z[side], width * height * sizeof(double))
         if lanes:
             carry(
-                sweep, panel[sides - 1 - side], z[sides - 1 - side], sweep.carried + side * height * lanes,
+                sweep, panel[sides - 1 - side], z[sides - 1 - side], carried[side],
                 (side * n + fronts.first[node]) * lanes, width, height,
             )
-    memset(sweep.waiting, 0, height * sizeof(index_t))
-    child = sweep.eldest[node]
+    memset(waiting, 0, height * sizeof(double))
+    while lanes and child >= 0:
+        for i in range(fronts.starts[child] + width_of(fronts, child), fronts.starts[child + 1]):
+            waiting[fronts.places[i]] += 1
+        child = fronts.sibling[child]
+    child = fronts.eldest[node]
     while child >= 0:
-        skip = fronts.starts[child] + fronts.first[child + 1] - fronts.first[child]
-        size = fronts.starts[child + 1] - skip
-        total += sides * size * (size + lanes)
-        for j in range(size if lanes else 0):
-            sweep.waiting[fronts.places[skip + j]] += 1
-        child = sweep.sibling[child]
-    sweep.top += total
-    out = sweep.top
-    child = sweep.eldest[node]
-    while child >= 0:
-        skip = fronts.starts[child] + fronts.first[child + 1] - fronts.first[child]
+        skip = fronts.starts[child] + width_of(fronts, child)
         size, places = fronts.starts[child + 1] - skip, fronts.places + skip
+        out = sweep.handed + sweep.homes[child]
         for j in range(size if lanes else 0):
-            sweep.waiting[places[j]] -= 1
-        for side in range(sides - 1, -1, -1):
-            out -= size * (size + lanes)
-            carried = sweep.carried + side * height * lanes
+            waiting[places[j]] -= 1
+        for side in range(sides):
             for j in range(size):
                 for i in range(size):
                     out[i + j * size] = z[side][places[i] + places[j] * height]
-                memcpy(out + size * size + j * lanes, carried + places[j] * lanes, lanes * sizeof(double))
+            for j in range(size if lanes else 0):
+                memcpy(out + size * size + j * lanes, carried[side] + places[j] * lanes, lanes * sizeof(double))
+            out += size * (size + lanes)
             # This child's subtree now counts as visited, for the rows that its elder siblings have.
-            for i in range(height if lanes and sweep.sibling[child] >= 0 else 0):
-                if sweep.waiting[i]:
+            for i in range(height if lanes and fronts.sibling[child] >= 0 else 0):
+                if waiting[i]:
                     for j in range(size):
-                        sweep.row[j] = z[sides - 1 - side][places[j] + i * height]
+                        row[j] = z[sides - 1 - side][places[j] + i * height]
                     combine(
-                        carried + i * lanes, <double>1, <double>1, sweep.row, 1, sweep.counting, size,
+                        carried[side] + i * lanes, <double>1, <double>1, row, 1, sweep.counting, size,
                         sweep.passed + (side * fronts.starts[fronts.count] + skip) * lanes, lanes,
                     )
-        child = sweep.sibling[child]
+        child = fronts.sibling[child]
 
 
-def select(pattern, const double[:, ::1] values, const double[:, :, ::1] vectors, offset_t stack):
+def select(pattern, schedule, const double[:, ::1] values, const double[:, :, ::1] vectors):
     """Return Z on the pattern of the factors, and the triangle's products with vectors.
 
     vectors has shape (sides, n, lanes), in elimination order; its second side meets Z'.
-    stack is the room, per side, for blocks of (rows below a supernode) x (those rows + lanes).
     """
-    cdef Fronts fronts = layout(pattern, values)
-    cdef offset_t lanes = vectors.shape[2], tallest = pattern.tallest, pause
+    cdef int sides = values.shape[0], threads = schedule.threads, thread
+    cdef Fronts fronts = layout(pattern, sides, values)
+    cdef offset_t lanes = vectors.shape[2], each = room_for(schedule.tallest, lanes, sides), task, first, last
     cdef index_t node
-    cdef int side, sides = fronts.sides
     if vectors.shape[0] != sides or vectors.shape[1] != fronts.first[fronts.count]:
         raise ValueError("The vectors do not fit the matrix.")
-    cdef index_t[::1] eldest = np.full(fronts.count, -1, np.int32), sibling = np.array(eldest)
-    cdef index_t[::1] counting = np.arange(tallest + 1, dtype=np.int32)
+    cdef const index_t[:, ::1] subtrees = schedule.subtrees
+    cdef const index_t[::1] top = schedule.top, counting = np.arange(pattern.tallest + 1, dtype=np.int32)
+    cdef const offset_t[::1] homes = schedule.homes(sides * pattern.below * (pattern.below + lanes))
     cdef double[:, ::1] inverse = np.empty_like(values)
     cdef double[::1] sums = np.empty(sides * vectors.shape[1] * lanes + 1)
-    cdef double[::1] front = np.empty(sides * tallest * tallest), room = np.empty(sides * stack + 1)
-    cdef double[::1] passed = np.zeros(sides * fronts.starts[fronts.count] * lanes + 1)
-    cdef double[::1] carried = np.zeros(sides * tallest * lanes + 1)
-    cdef index_t[::1] waiting = np.empty(tallest, np.int32)
-    cdef double[::1] row = np.empty(tallest)
+    cdef double[::1] room = np.empty(max(threads * each, room_for(pattern.tallest, lanes, sides)))
+    cdef double[::1] handed = np.empty(homes[fronts.count] + 1)
+    cdef double[::1] passed = np.empty(sides * fronts.starts[fronts.count] * lanes + 1)
     cdef Sweep sweep = Sweep(
-        &values[0, 0], &inverse[0, 0], &front[0], &room[0], &eldest[0], &sibling[0], &counting[0],
-        NULL, &sums[0], &passed[0], &carried[0], &waiting[0], &row[0], lanes,
+        &values[0, 0], &inverse[0, 0], &handed[0], &homes[0], &counting[0], NULL, &sums[0], &passed[0], lanes
     )
     if lanes:
         sweep.vectors = &vectors[0, 0, 0]
-    with nogil:
-        for node in range(fronts.count):
-            if fronts.parent[node] >= 0:
-                sibling[node] = eldest[fronts.parent[node]]
-                eldest[fronts.parent[node]] = node
-        for side in range(sides if lanes else 0):
-            pass_up(&fronts, &sweep, side)
-    node = fronts.count
-    while node > 0:
-        PyErr_CheckSignals()
-        pause = fronts.panels[node] - 1000000
         with nogil:
-            while node > 0 and fronts.panels[node] > pause:
-                node -= 1
-                visit(&fronts, &sweep, node)
+            for task in prange(subtrees.shape[0], num_threads=threads, schedule="dynamic"):
+                for node in range(subtrees[task, 0], subtrees[task, 1]):
+                    pass_up(&fronts, &sweep, node)
+            for task in range(top.shape[0]):
+                pass_up(&fronts, &sweep, top[task])
+    for first, last in schedule.top_rounds[::-1]:
+        PyErr_CheckSignals()
+        with nogil:
+            for task in range(last - 1, first - 1, -1):
+                visit(&fronts, &sweep, top[task], &room[0], threads)
+    for first, last in schedule.subtree_rounds:
+        PyErr_CheckSignals()
+        for task in prange(first, last, nogil=True, num_threads=threads, schedule="dynamic"):
+            thread = threadid()
+            for node in range(subtrees[task, 1] - 1, subtrees[task, 0] - 1, -1):
+                visit(&fronts, &sweep, node, &room[thread * each], 1)
     return np.asarray(inverse), np.asarray(sums)[:sums.shape[0] - 1].reshape(np.shape(vectors))

@@ -151,15 +151,56 @@ def slots(
     return np.asarray(out)
 
 
-def stack_size(const index_t[::1] parent, const offset_t[::1] sizes):
-    """Return the most that a stack holds when each supernode leaves a block for its parent."""
-    cdef offset_t[::1] waiting = np.zeros(parent.shape[0], np.int64)
-    cdef offset_t held = 0, most = 0
+def children(const index_t[::1] parent):
+    """Return each supernode's last child, and each child's predecessor; -1 where there is none."""
+    cdef index_t[::1] eldest = np.full(parent.shape[0], -1, np.int32), sibling = np.array(eldest)
     cdef index_t node
     with nogil:
         for node in range(parent.shape[0]):
-            most = max(most, held + sizes[node])
-            held += sizes[node] - waiting[node]
             if parent[node] >= 0:
-                waiting[parent[node]] += sizes[node]
-    return most
+                sibling[node] = eldest[parent[node]]
+                eldest[parent[node]] = node
+    return np.asarray(eldest), np.asarray(sibling)
+
+
+def subtrees(const index_t[::1] parent, const double[::1] work, double limit):
+    """Label the largest subtrees whose work is within the limit, from 1 for the last. The rest gets 0."""
+    cdef double[::1] total = np.array(work)
+    cdef index_t[::1] groups = np.zeros(parent.shape[0], np.int32)
+    cdef index_t node, count = 0
+    with nogil:
+        for node in range(parent.shape[0]):
+            if parent[node] >= 0:
+                total[parent[node]] += total[node]
+        for node in range(parent.shape[0] - 1, -1, -1):
+            if parent[node] >= 0 and groups[parent[node]]:
+                groups[node] = groups[parent[node]]
+            elif total[node] <= limit:
+                count += 1
+                groups[node] = count
+    return np.asarray(groups)
+
+
+def homes(const index_t[::1] parent, const index_t[::1] groups, const offset_t[::1] sizes):
+    """Place a block for each supernode on its group's stack, over those of its children.
+
+    The last value is the room for all the stacks.
+    """
+    cdef index_t count = parent.shape[0], stacks = np.max(groups) + 1, node, group
+    cdef offset_t[::1] out = np.zeros(count + 1, np.int64)
+    cdef offset_t[::1] held = np.zeros(stacks, np.int64), bases = np.zeros(stacks + 1, np.int64)
+    with nogil:
+        for node in range(count):
+            # So far this has summed the children's blocks.
+            group = groups[node]
+            out[node] = held[group] - out[node]
+            held[group] = out[node] + sizes[node]
+            bases[group + 1] = max(bases[group + 1], held[group])
+            if parent[node] >= 0 and groups[parent[node]] == group:
+                out[parent[node]] += sizes[node]
+        for group in range(stacks):
+            bases[group + 1] += bases[group]
+        for node in range(count):
+            out[node] += bases[groups[node]]
+    out[count] = bases[stacks]
+    return np.asarray(out)

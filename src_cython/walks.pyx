@@ -5,7 +5,7 @@ where x = scale W + shift.
 """
 import numpy as np
 
-from common cimport hot, index_t, inlined, offset_t
+from common cimport hot, index_t, inlined, offset_t, on_cache_line
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabsf
 from libc.stdlib cimport calloc, free
@@ -179,7 +179,7 @@ def product_traces(
     cdef float* rooms = <float*>calloc(threads * 4 * each + 16, sizeof(float))
     if rooms == NULL:
         raise MemoryError("There is no room for the walks.")
-    cdef float* aligned = <float*>((<size_t>rooms + 63) & ~<size_t>63)
+    cdef float* aligned = <float*>on_cache_line(rooms)
     cdef Links forward = Links(&indptr[0], &indices[0], &data[0], scale, shift, squeeze)
     cdef Links backward = Links(&back_indptr[0], &back_indices[0], &back_data[0], scale, shift, squeeze)
     for piece in prange(pieces, nogil=True, num_threads=threads, schedule="dynamic"):

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from spdpd._errors import WeightsError
 from spdpd._kernels import graph
-from spdpd._linalg.factor import Factor
+from spdpd._linalg.factor import Factor, Term
 from spdpd._linalg.pattern import Pattern, as_csr
 from spdpd._threads import get_threads
 from spdpd._types import Array
@@ -58,10 +58,10 @@ def symmetric_end(matrix: csr_array, end: int) -> float:
         return value
     # On a large regular map the eigenvalues crowd at the ends. A shifted inverse spreads them out.
     pattern = Pattern.of([matrix], symmetric=True)
-    slots, margin = pattern.slots(matrix), 1e-4
+    margin = 1e-4
     while True:
         shift = 1 / (value * (1 + margin))
-        factor = Factor(pattern, [(1, pattern.diagonal, np.ones(n)), (-shift, slots, matrix.data)], True)
+        factor = Factor(pattern, [Term(1), Term(-shift, matrix)])
         if (factor.pivots > 0).all():
             break
         margin *= 4

@@ -1,19 +1,50 @@
 """Numeric factorisations on an analysed pattern."""
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array
 
-from spdpd._kernels import factor, inverse
+from spdpd._kernels import factor, inverse, solves
 from spdpd._linalg.pattern import Pattern, require_room
 from spdpd._memory import require
 from spdpd._threads import get_threads
 from spdpd._types import Array
 
-# A coefficient, the slots of a matrix in the pattern, and its entries.
-Term = tuple[float, Array, Array]
+
+class Term(NamedTuple):
+    """A multiple of a sparse matrix, whose entries stand at one place of each block of a pattern.
+
+    Without a matrix it is of the identity. The terms of a symmetric sum have no ``transposed``.
+    """
+
+    coefficient: float
+    matrix: csr_array | None = None
+    transposed: csr_array | None = None
+    down: int = 0
+    across: int = 0
+
+
+def _sides(terms: Sequence[Term]) -> int:
+    return 1 + any(term.transposed is not None for term in terms)
+
+
+def pivots(pattern: Pattern, terms: Sequence[Term], values: Array | None = None) -> Array:
+    """The D of ``L D U`` for a sum of terms. The factors take no memory unless ``values`` receives them."""
+    sides = [[(term.coefficient, term.matrix, term.down, term.across) for term in terms]]
+    if _sides(terms) == 2:
+        sides.insert(0, [(term.coefficient, term.transposed, term.across, term.down) for term in terms])
+    require_room(2 * len(sides) * pattern.tallest**2)
+    return factor.factorise(pattern, pattern.schedule, sides, values)
+
+
+def log_product(diagonal: Array) -> float:
+    """The logarithm of the absolute determinant with these pivots."""
+    with np.errstate(divide="ignore"):
+        total = float(np.log(np.abs(diagonal)).sum())
+    return total if np.isfinite(total) else -np.inf
 
 
 class Factor:
@@ -22,25 +53,17 @@ class Factor:
     With ``scale``, the factorised matrix A stands for ``diag(scale)^-1 A diag(scale)``.
     """
 
-    def __init__(
-        self, pattern: Pattern, terms: Iterable[Term], symmetric: bool, scale: Array | None = None
-    ) -> None:
+    def __init__(self, pattern: Pattern, terms: Sequence[Term], scale: Array | None = None) -> None:
         self.pattern = pattern
         self.scale = np.ones(pattern.size) if scale is None else scale
-        shape = (1 if symmetric else 2, int(pattern.panels[-1]))
-        if shape[1] > 10**7:
-            require_room(shape[0] * (shape[1] + pattern.stack))
-        self.values = np.zeros(shape)
-        for coefficient, slots, entries in terms:
-            factor.scatter(self.values, slots, entries, coefficient)
-        self.pivots = factor.factorise(pattern, self.values)
+        shape = (_sides(terms), int(pattern.panels[-1]))
+        require_room(shape[0] * shape[1])
+        self.values = np.empty(shape)
+        self.pivots = pivots(pattern, terms, self.values)
 
-    @cached_property
+    @property
     def logdet(self) -> float:
-        """The logarithm of the determinant's absolute value."""
-        with np.errstate(divide="ignore"):
-            total = float(np.log(np.abs(self.pivots)).sum())
-        return total if np.isfinite(total) else -np.inf
+        return log_product(self.pivots)
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
         """Solve for each column of a block."""
@@ -48,7 +71,7 @@ class Factor:
         scale = 1 / self.scale if transposed else self.scale
         if len(self.pattern.parent) == 1 and self.pattern.size > 100:
             return self._solve_dense(block, scale[:, None], transposed)
-        return factor.solve(self.pattern, self.values, block, scale, transposed, get_threads())
+        return solves.solve(self.pattern, self.values, block, scale, transposed, get_threads())
 
     def _solve_dense(self, block: Array, scale: Array, transposed: bool) -> Array:
         sides = self.values.reshape(-1, self.pattern.size, self.pattern.size)[:: -1 if transposed else 1]
@@ -76,7 +99,7 @@ class Factor:
             self.values.nbytes + 8 * len(self.values) * int(pattern.starts[-1]) * lanes,
             "the selected inverse",
         )
-        selected, sums = inverse.select(pattern, self.values, vectors, pattern.room(lanes))
+        selected, sums = inverse.select(pattern, pattern.schedule, self.values, vectors)
         width = forward.shape[1]
         ahead, behind = sums[0, :, :width], sums[-1, :, lanes - width :]
         return selected.ravel(), ahead[pattern.position] / scale, behind[pattern.position] * scale

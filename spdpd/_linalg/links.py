@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from spdpd._kernels import graph, products
 from spdpd._linalg import cholmod, extremes
-from spdpd._linalg.factor import Factor
+from spdpd._linalg.factor import Factor, Term, log_product, pivots
 from spdpd._linalg.pattern import Pattern, as_csr, is_dense
 from spdpd._threads import get_threads
 from spdpd._types import Array
@@ -43,10 +43,11 @@ class Links:
         self.n: int = matrix.shape[0]
         self._cache: dict[Hashable, Any] = {}
         self._factors: dict[float, Factor] = {}
+        self._logdets: dict[float, float] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name in ("matrix", "n", "order")}
-        return {**kept, "_cache": {}, "_factors": {}}
+        return {**kept, "_cache": {}, "_factors": {}, "_logdets": {}}
 
     def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Return what ``make`` gives, made once for each key."""
@@ -120,14 +121,17 @@ class Links:
     def pattern(self) -> Pattern:
         return Pattern.of([self.matrix], symmetric=self.twin is not None)
 
-    @cached_property
-    def slots(self) -> Array:
-        return self.pattern.slots(self.matrix)
+    def _terms(self, coefficient: float) -> list[Term]:
+        return [Term(1), Term(-coefficient, self.similar, None if self.twin else self.transposed)]
+
+    def pivots(self, coefficient: float) -> Array:
+        """The pivots of ``I - coefficient W``."""
+        found = self._factors.get(coefficient)
+        return found.pivots if found else pivots(self.pattern, self._terms(coefficient))
 
     def factorise(self, coefficient: float) -> Factor:
         """Factorise ``I - coefficient W``."""
-        terms = [(1.0, self.pattern.diagonal, np.ones(self.n)), (-coefficient, self.slots, self.similar.data)]
-        return Factor(self.pattern, terms, self.twin is not None, self.twin[0] if self.twin else None)
+        return Factor(self.pattern, self._terms(coefficient), self.twin[0] if self.twin else None)
 
     def factor(self, coefficient: float) -> Factor:
         """As ``factorise``, keeping the last few."""
@@ -151,8 +155,13 @@ class Links:
         if self.small:
             with np.errstate(divide="ignore"):
                 return float(np.log(np.abs(1 - coefficient * self.eigenvalues)).sum())
-        value = self._cholmod.logdet(coefficient) if self._cholmod else None
-        return self.factor(coefficient).logdet if value is None else value
+        value = self._logdets.get(coefficient)
+        if value is None and self._cholmod:
+            value = self._cholmod.logdet(coefficient)
+        if value is None:
+            value = log_product(self.pivots(coefficient))
+        self._logdets = dict([*list(self._logdets.items())[-20:], (coefficient, value)])
+        return value
 
     @cached_property
     def _cholmod(self) -> cholmod.Cholmod | None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from spdpd._kernels import ordering, symbolic
+from spdpd._linalg.schedule import Schedule
 from spdpd._memory import require
+from spdpd._threads import get_threads
 from spdpd._types import Array
 
 
@@ -54,12 +55,12 @@ class Pattern:
         self.position = np.empty_like(order)
         self.position[order] = np.arange(self.size, dtype=np.int32)
         widths, heights = np.diff(first), heights.astype(np.int64)
-        self.owner = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
         self.starts = np.concatenate([[0], np.cumsum(heights)])
         self.panels = np.concatenate([[0], np.cumsum(heights * widths)])
         self.below = heights - widths
         self.tallest = int(heights.max())
-        self.stack = self.room(0)
+        self.eldest, self.sibling = symbolic.children(parent)
+        self._schedules: dict[int, Schedule] = {}
         self.rows: Array
         self.places: Array
 
@@ -92,23 +93,21 @@ class Pattern:
         wide.rows, wide.places = spread(self.rows), spread(self.places)
         return wide
 
-    def room(self, lanes: int) -> int:
-        """Doubles on the stack of fronts, when each carries this many vectors along."""
-        return symbolic.stack_size(self.parent, self.below * (self.below + lanes))
+    @property
+    def schedule(self) -> Schedule:
+        threads = get_threads()
+        if threads not in self._schedules:
+            self._schedules[threads] = Schedule(
+                self.parent, np.diff(self.first), np.diff(self.starts), threads
+            )
+        return self._schedules[threads]
+
+    @property
+    def owner(self) -> Array:
+        """The supernode of each column."""
+        return np.repeat(np.arange(len(self.parent), dtype=np.int32), np.diff(self.first))
 
     def slots(self, matrix: csr_array, down: int = 0, across: int = 0) -> Array:
-        """Where the entries of a matrix are stored, as the given entry of each block."""
-        return self._slots(matrix.indptr, matrix.indices, down, across)
-
-    def identity(self, down: int = 0, across: int = 0) -> Array:
-        """The slots of the identity matrix."""
-        counting = np.arange(self.size // self.block + 1, dtype=np.int32)
-        return self._slots(counting, counting[:-1], down, across)
-
-    @cached_property
-    def diagonal(self) -> Array:
-        return self.identity()
-
-    def _slots(self, indptr: Array, indices: Array, down: int, across: int) -> Array:
+        """Where the entries of a matrix lie in the factors, as the given entry of each block."""
         layout = self.position, self.owner, self.first, self.starts, self.rows, self.panels
-        return symbolic.slots(indptr, indices, self.block, down, across, *layout)
+        return symbolic.slots(matrix.indptr, matrix.indices, self.block, down, across, *layout)

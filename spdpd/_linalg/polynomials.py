@@ -6,10 +6,9 @@ from functools import reduce
 
 from scipy.sparse import csr_array, identity
 
-from spdpd._linalg.factor import Factor
+from spdpd._linalg.factor import Factor, Term
 from spdpd._linalg.pattern import Pattern, as_csr, is_dense
 from spdpd._linalg.space import Space
-from spdpd._types import Array
 
 # A product of weights matrices, each perhaps transposed.
 Monomial = tuple[tuple[Space, bool], ...]
@@ -64,19 +63,18 @@ def factorise(home: Space, blocks: dict[tuple[int, int], Polynomial]) -> Factor:
 
     The analysis is cached on ``home``.
     """
-    keys = tuple((place, monomial) for place, block in blocks.items() for monomial in block.terms)
+    monomials = tuple(dict.fromkeys(monomial for block in blocks.values() for monomial in block.terms))
+    size = max(place[0] for place in blocks) + 1
 
-    def analyse() -> tuple[Pattern, list[tuple[Array, Array]]]:
-        matrices = {monomial: _matrix(monomial, home.n) for monomial in dict.fromkeys(key[1] for key in keys)}
-        pattern, size = Pattern.of(list(matrices.values())), max(place[0] for place in blocks) + 1
-        pattern = pattern.expand(size) if size > 1 else pattern
-        parts = []
-        for place, monomial in keys:
-            slots = pattern.slots(matrices[monomial], *place)
-            lower = slots < pattern.panels[-1]
-            parts.append((slots[lower], matrices[monomial].data[lower]))
-        return pattern, parts
+    def analyse() -> tuple[Pattern, dict[Monomial, csr_array]]:
+        matrices = {monomial: _matrix(monomial, home.n) for monomial in monomials}
+        pattern = Pattern.of(list(matrices.values()))
+        return pattern.expand(size) if size > 1 else pattern, matrices
 
-    pattern, parts = home.cached(keys, analyse)
-    coefficients = [value for block in blocks.values() for value in block.terms.values()]
-    return Factor(pattern, [(c, *part) for c, part in zip(coefficients, parts, strict=True)], symmetric=True)
+    pattern, matrices = home.cached((monomials, size), analyse)
+    terms = [
+        Term(coefficient, matrices[monomial], None, *place)
+        for place, block in blocks.items()
+        for monomial, coefficient in block.terms.items()
+    ]
+    return Factor(pattern, terms)

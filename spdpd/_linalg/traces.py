@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from spdpd._linalg.factor import Factor, Term
+from spdpd._linalg.factor import Term, pivots
 from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.logdet import distance, exact_traces
 from spdpd._linalg.operators import EXACTLY, Outer, Projection, Spatial, Word, apply, transpose
@@ -215,7 +216,7 @@ def _closed_diagonal(word: Word) -> Array | float:
 def resolvent_diagonal(space: Space, selected: Array) -> Array:
     """The diagonal of ``S^-1 W`` from the selected inverse of S."""
     turned = space.similar if space.twin else space.transposed
-    slots = space.slots if space.twin else space.cached("turned", lambda: space.pattern.slots(turned))
+    slots = space.cached("slots", lambda: space.pattern.slots(turned))
     return np.bincount(turned.indices, selected.take(slots, mode="wrap") * turned.data, minlength=space.n)
 
 
@@ -229,7 +230,7 @@ def _closed_pairs(words: Sequence[Word], size: int, known: Known) -> Array:
         a: known.get((space, a)) or _resolvent_traces(space, a)
         for a in {atom.a for atom in atoms if atom is not None}
     }
-    turned = {(a, b): _turned_trace(space, a, b) for a in traces for b in traces if a <= b}
+    turned = {(a, b): _turned_trace(space, a, b, traces[a]) for a in traces for b in traces if a <= b}
 
     def pair(first: Spatial | None, second: Spatial | None) -> float:
         if first is None or second is None:
@@ -250,45 +251,44 @@ def _resolvent_traces(space: Space, a: float) -> tuple[float, float]:
     return exact_traces(space, a) if a else (0.0, float(space.matrix.multiply(space.transposed).sum()))
 
 
-def _turned_trace_of_twin(space: Space, a: float, mass: Array) -> float:
-    # Cheaper, where subtracting the identity loses few digits. With Z the inverse of the twin's filter and
-    # D = diag(mass), a^2 tr G'G = tr(Z D Z D^-1) - 2 tr Z + n, and Z D Z is a derivative of Z.
-    pattern, shift = space.pattern, 1e-5 * distance(space, a) * space.radius / mass.max()
-    links = (-a, space.slots, space.similar.data)
-    up, down = (
-        Factor(pattern, [(1, pattern.diagonal, 1 + step * mass), links], True).select()[0][pattern.diagonal]
-        for step in (shift, -shift)
-    )
-    return float(np.sum((down - up) / (2 * shift * mass) - up - down + 1)) / a**2
+def _turned_trace_of_twin(space: Space, a: float, mass: Array, traces: tuple[float, float]) -> float:
+    # Cheaper, where subtracting the identity loses few digits. With Z the inverse of the twin's filter S
+    # and D = diag(mass), a^2 tr G'G = tr(Z D Z D^-1) - n - 2 a tr G, and the first term is minus the
+    # mixed derivative of ln|S + s D + t D^-1|.
+    pattern, counting = space.pattern, np.arange(space.n + 1, dtype=np.int32)
+    step, mixed = 5e-4 * distance(space, a) * space.radius, np.ones(space.n)
+    up, down = step * mass / mass.max(), step * mass.min() / mass
+    for first, second in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+        diagonal = 1 + first * up + second * down
+        shifted = csr_array((diagonal, counting[:-1], counting), shape=(space.n, space.n))
+        found = pivots(pattern, [Term(1, shifted), Term(-a, space.similar)]) / diagonal[pattern.order]
+        mixed = mixed * found if first == second else mixed / found
+    return (-float(np.log(mixed).sum()) / (4 * up[0] * down[0]) - 2 * a * traces[0]) / a**2
 
 
-def _turned_trace(space: Space, a: float, b: float) -> float:
+def _turned_trace(space: Space, a: float, b: float, traces: tuple[float, float]) -> float:
     # ln det [[S_a', e W'], [e W, S_b]] = ln|S_a| + ln|S_b| - e^2 tr(G_a' G_b) + O(e^4)
-    data = space.matrix.data
+    matrix = space.matrix
     if a == b == 0:
-        return float(data @ data)
+        return float(matrix.data @ matrix.data)
     if (
         a == b
         and space.twin
         and abs(a) * space.radius > 0.05
-        and space.twin[0].max() < 30 * space.twin[0].min()
+        and space.twin[0].max() < 10 * space.twin[0].min()
     ):
-        return _turned_trace_of_twin(space, a, space.twin[0] ** 2)
-
-    def analyse() -> tuple:
-        pattern, matrix, turned = space.pattern.expand(2), space.matrix, space.transposed
-        places = [(turned, 0, 0), (matrix, 1, 1), (turned, 0, 1), (matrix, 1, 0)]
-        return pattern, pattern.identity(0, 0), pattern.identity(1, 1), *(pattern.slots(*p) for p in places)
-
-    pattern, first, second, *slots = space.cached("doubled", analyse)
-    step, ones, back = (
-        2e-4 * (distance(space, a) * distance(space, b)) ** 0.5,
-        np.ones(space.n),
-        space.transposed.data,
-    )
-    terms: list[Term] = [(1, first, ones), (1, second, ones)]
-    terms += zip((-a, -b, step, step), slots, (back, data, back, data), strict=True)
-    pivots = Factor(pattern, terms, symmetric=False).pivots
+        return _turned_trace_of_twin(space, a, space.twin[0] ** 2, traces)
+    step = 2e-4 * (distance(space, a) * distance(space, b)) ** 0.5
+    turned = space.transposed
+    terms = [
+        Term(1),
+        Term(1, down=1, across=1),
+        Term(-a, turned, matrix, 0, 0),
+        Term(-b, matrix, turned, 1, 1),
+        Term(step, turned, matrix, 0, 1),
+        Term(step, matrix, turned, 1, 0),
+    ]
+    doubled, alone = pivots(space.pattern.expand(2), terms), space.pivots(a)
     # Pivot by pivot, so that the small difference is not lost in the sum.
-    ratios = pivots[0::2] / space.factor(a).pivots * pivots[1::2] / space.factor(b).pivots
+    ratios = doubled[0::2] / alone * doubled[1::2] / (alone if a == b else space.pivots(b))
     return -float(np.log(ratios).sum()) / step**2

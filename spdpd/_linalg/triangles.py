@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import identity
 
 from spdpd._linalg.factor import Factor, Term
 from spdpd._linalg.operators import Spatial, Word, apply
-from spdpd._linalg.pattern import Pattern
+from spdpd._linalg.pattern import Pattern, as_csr
 from spdpd._linalg.space import Space
 from spdpd._linalg.traces import resolvent_diagonal
 from spdpd._types import Array
@@ -73,21 +74,19 @@ class Triangles:
         atoms = [atom for atom in reversed(word) if isinstance(atom, Spatial)]
         if atoms[0].kind != "inverse":
             atoms.insert(0, Spatial("inverse", atoms[0].space))
-        size, ones = len(atoms), np.ones(self.n)
-        pattern = self.pattern.expand(size)
-        terms: list[Term] = []
+        size = len(atoms)
+        pattern, terms = self.pattern.expand(size), []
         for k, (kind, space, a, _) in enumerate(atoms):
-            terms.append((1, pattern.identity(k, k), ones))
+            weights = space.matrix, space.transposed
+            terms.append(Term(1, down=k, across=k))
             if kind in ("inverse", "resolvent"):
-                terms.append((-a, pattern.slots(space.matrix, k, k), space.matrix.data))
+                terms.append(Term(-a, *weights, k, k))
             if k and kind in ("inverse", "filter"):
-                terms.append((-1, pattern.identity(k, k - 1), ones))
+                terms.append(Term(-1, down=k, across=k - 1))
             if kind != "inverse":
-                terms.append(
-                    (a if kind == "filter" else -1, pattern.slots(space.matrix, k, k - 1), space.matrix.data)
-                )
+                terms.append(Term(a if kind == "filter" else -1, *weights, k, k - 1))
         first, last = np.zeros((2, self.n * size, block.shape[1]))
         first[::size] = last[size - 1 :: size] = block
-        selected, forward, backward = Factor(pattern, terms, symmetric=False).select(first, last)
-        diagonal = selected[pattern.identity(size - 1, 0)]
+        selected, forward, backward = Factor(pattern, terms).select(first, last)
+        diagonal = selected[pattern.slots(as_csr(identity(self.n)), size - 1, 0)]
         return diagonal, forward[size - 1 :: size] + backward[::size] - diagonal[:, None] * block

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from spdpd._linalg import cholmod, links
 from spdpd._linalg.operators import Spatial, conjugate, filtered, invert
+from spdpd._linalg.pattern import as_csr
 from spdpd._linalg.triangles import Triangles
 from tests.linalg.maps import KINDS, make, resolvent, space_of
 
@@ -24,7 +25,9 @@ def check_factor(space, a):
     assert_allclose(factor.solve(block, transposed=True), inverse.T @ block, atol=1e-10)
     selected, forward, backward = factor.select(block[:, :3], block[:, 3:6])
     later = space.pattern.position[:, None] < space.pattern.position
-    assert_allclose(selected[space.pattern.diagonal], inverse.diagonal(), atol=1e-10)
+    assert_allclose(
+        selected[space.pattern.slots(as_csr(sparse.eye_array(n)))], inverse.diagonal(), atol=1e-10
+    )
     assert_allclose(forward, (inverse * later) @ block[:, :3], atol=1e-10)
     assert_allclose(backward, (inverse.T * later) @ block[:, 3:6], atol=1e-10)
 

@@ -9,6 +9,7 @@ import spdpd
 from spdpd._kernels import lagrange, products
 from spdpd._linalg import series
 from spdpd._linalg.compress import compress
+from spdpd._linalg.factor import Term, pivots
 from spdpd._linalg.space import Space
 from tests.linalg.maps import KINDS, make, space_of
 
@@ -79,6 +80,9 @@ def test_mismatched_shapes_are_refused():
         lambda: compress([np.ones((30, 2)), np.ones((30, 3))]),
         lambda: compress([np.ones((20, 2))], [np.ones((20, 2))], space),
         lambda: space.pattern.slots(sparse.csr_array(np.ones((30, 30)))),
+        lambda: pivots(space.pattern, [Term(1, sparse.csr_array(np.ones((30, 30))))]),
+        lambda: pivots(space.pattern, [Term(1, sparse.csr_array(np.ones((31, 31))))]),
+        lambda: pivots(space.pattern, [Term(1, down=1)]),
     ):
         with pytest.raises(ValueError, match=r"fit|shape|outside"):
             call()
@@ -138,6 +142,21 @@ def test_results_do_not_depend_on_the_thread_count(threads):
         )
     for one, many in zip(*found, strict=True):
         assert_array_equal(one, many)
+
+
+@pytest.mark.parametrize(
+    ("kind", "n"), [("contiguity", 30_000), ("nearest", 30_000), ("dense asymmetric", 333)]
+)
+def test_factors_do_not_depend_on_the_thread_count(threads, kind, n):
+    space, block, found = make(kind, n), np.random.default_rng(3).standard_normal((n, 2)), []
+    for count in (1, 2, 5):
+        threads(count)
+        factor = space.factorise(0.9)
+        found.append([factor.values, space.pivots(0.9), *factor.select(block, block)])
+    assert space.pattern.schedule.threads == 5
+    assert_allclose(space.lag(factor.solve(block), scale=-0.9, shift=1), block, atol=1e-11)
+    for one, *many in zip(*found, strict=True):
+        assert_array_equal([one, one], many)
 
 
 @given(st.integers(1, 4), st.integers(5, 60), st.floats(0, 2.5), st.integers(0, 9999))

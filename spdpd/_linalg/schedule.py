@@ -1,0 +1,51 @@
+"""Which thread takes which supernodes of a factorisation, and where their blocks wait."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from spdpd._kernels import symbolic
+from spdpd._types import Array
+
+# In multiply-adds: the least work worth a second thread, and the most between two chances to interrupt.
+_LEAST, _ROUND = 2e6, 2e9
+
+
+def _rounds(work: Array, most: float) -> list[tuple[int, int]]:
+    ends = np.flatnonzero(np.diff(np.cumsum(work) // most)) + 1
+    return list(pairwise([0, *ends.tolist(), len(work)])) if len(work) else []
+
+
+class Schedule:
+    """The tree of supernodes, cut into subtrees that threads take whole and the top that they share.
+
+    Attributes
+    ----------
+    subtrees : ndarray
+        Each row is a range of supernodes. The costliest comes first.
+    top : ndarray
+        The other supernodes, children before parents.
+    subtree_rounds, top_rounds : list
+        Ranges of those two, between which an interrupt is heeded.
+    tallest : int
+        The most rows of a front in a subtree.
+    """
+
+    def __init__(self, parent: Array, widths: Array, heights: Array, threads: int) -> None:
+        # Moving an entry of a front takes as long as some 20 multiply-adds, and starting one 5,000.
+        work = np.square(heights, dtype=float) * (widths / 2 + 20) + 5000
+        self.threads = threads if work.sum() > _LEAST else 1
+        limit = min(work.sum() / (3 * threads), _ROUND) if self.threads > 1 else 0
+        self._parent, self._groups = parent, symbolic.subtrees(parent, work, limit)
+        self.top = np.flatnonzero(self._groups == 0).astype(np.int32)
+        self.tallest = int(heights.max(initial=0, where=self._groups > 0))
+        sizes, totals = (np.bincount(self._groups, weights)[1:] for weights in (None, work))
+        ends = np.flatnonzero(np.diff(self._groups, append=0) * self._groups)[::-1] + 1
+        ranked = np.argsort(-totals)
+        self.subtrees = np.column_stack([ends - sizes, ends]).astype(np.int32)[ranked]
+        self.subtree_rounds = _rounds(totals[ranked], 4 * _ROUND * threads)
+        self.top_rounds = _rounds(work[self.top], _ROUND)
+
+    def homes(self, sizes: Array) -> Array:
+        """Where the block between each supernode and its parent is kept; the last value is the room."""
+        return symbolic.homes(self._parent, self._groups, sizes)
