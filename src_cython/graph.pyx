@@ -1,4 +1,4 @@
-"""Walks over the graph of a CSR matrix: a local numbering, and the search for a symmetric twin."""
+"""Walks over the graph of a CSR matrix: a local numbering, a colouring, and the search for a symmetric twin."""
 import numpy as np
 
 from common cimport index_t, offset_t, prefetch
@@ -134,6 +134,34 @@ cdef inline void sort_row(
     for i in range(size):
         memcpy(&key, values + i, sizeof(key))
         columns[i], values[i] = <index_t>(key >> 32), data[key & 0x7FFFFFFF]
+
+
+def colour(const index_t[::1] indptr, const index_t[::1] indices, index_t count):
+    """Give each row in turn the one of count colours whose nearest holder is farthest from it."""
+    if count < 1:
+        raise ValueError("There are no colours.")
+    cdef index_t n = indptr.shape[0] - 1, row, head, tail, left, entry, other
+    cdef index_t[::1] colours = np.empty(n, np.int32), queue = np.empty(n, np.int32)
+    cdef index_t[::1] reached = np.full(n, -1, np.int32), met = np.full(count, -1, np.int32)
+    with nogil:
+        for row in range(n):
+            queue[0], reached[row], head, tail = row, row, 0, 1
+            left = count if row >= count else 0
+            while head < tail and left > 1 and head // 4 < count:
+                for entry in range(indptr[queue[head]], indptr[queue[head] + 1]):
+                    other = indices[entry]
+                    if reached[other] != row:
+                        reached[other], queue[tail] = row, other
+                        tail += 1
+                        if other < row and met[colours[other]] != row and left > 1:
+                            met[colours[other]] = row
+                            left -= 1
+                head += 1
+            other = row % count
+            while met[other] == row:
+                other = (other + 1) % count
+            colours[row] = other
+    return np.asarray(colours)
 
 
 def symmetrise(const index_t[::1] indptr, const index_t[::1] indices, const double[::1] data, int threads):

@@ -201,7 +201,7 @@ def minimum_degree(const index_t[::1] indptr, const index_t[::1] indices, check)
     cdef index_t n = indptr.shape[0] - 1, i, pivot, count = 0, done = 0, left, mask = 1023
     # Hubs would be scanned at every step; they go last.
     cdef index_t hub = max(40, <index_t>(10 * sqrt(n)))
-    cdef offset_t room = 2 * <offset_t>indices.shape[0] + 2 * n + 1
+    cdef offset_t room = 5 * <offset_t>indices.shape[0] // 4 + 2 * n + 1
     cdef offset_t[::1] storage = np.zeros(<offset_t>(n + 1) * sizeof(Node) // 8 + 1, np.int64)
     cdef index_t[::1] links = np.append(indices, np.int32(0)), pool = np.empty(room, np.int32)
     cdef index_t[::1] buckets = np.full(n + 1, -1, np.int32), hashes = np.full(mask + 1, -1, np.int32)

@@ -1,8 +1,9 @@
-"""Products of a CSR matrix with blocks of vectors."""
+"""Products of a CSR matrix with blocks of vectors, and sums of long columns."""
 import numpy as np
 
-from common cimport combine, hot, index_t, inlined, offset_t, prefetch, real
+from common cimport add_scaled, combine, hot, index_t, inlined, offset_t, prefetch, real
 from cython.parallel cimport prange
+from libc.string cimport memset
 
 # Work is cut into pieces that do not depend on the number of threads, and so neither do sums.
 cdef enum:
@@ -103,3 +104,27 @@ def multiply(
             &sums[piece, 0, 0] if dots else <double*>NULL,
         )
     return np.asarray(sums).sum(axis=0)[:2] if dots else None
+
+
+cdef hot add_rows(
+    double* out, const double** columns, const double* weights, offset_t count, offset_t first, offset_t size
+) noexcept nogil:
+    cdef offset_t column
+    memset(out + first, 0, size * sizeof(double))
+    for column in range(count):
+        add_scaled(out + first, weights[column], columns[column] + first, size)
+
+
+def weighted_sum(list columns, const double[::1] weights, double[::1] out, int threads):
+    """Set out to the sum of the columns times their weights, in one pass."""
+    cdef offset_t count = len(columns), size = out.shape[0], column, first
+    cdef size_t[::1] addresses = np.zeros(count + 1, np.uintp)
+    cdef const double[::1] view
+    for column in range(count):
+        view = columns[column]
+        if view.shape[0] != size or weights.shape[0] != count or size == 0:
+            raise ValueError("The columns, their weights and the output do not fit together.")
+        addresses[column] = <size_t>&view[0]
+    cdef const double* factors = &weights[0] if count else NULL
+    for first in prange(0, size, 2048, nogil=True, num_threads=threads if size > 100000 else 1, schedule="static"):
+        add_rows(&out[0], <const double**>&addresses[0], factors, count, first, min(size - first, 2048))

@@ -68,7 +68,7 @@ cdef hot substitute(
                 lower + fronts.panels[node] + j * (height + 1), fronts.rows + fronts.starts[node] + j,
                 min(width - j, 32), height - j, height, x, lanes, spare,
             )
-    for node in range(fronts.count - 1, -1, -1):
+    for node in range(fronts.count - 1 if upper != NULL else -1, -1, -1):
         width, height = width_of(fronts, node), height_of(fronts, node)
         for j in range((width - 1) // 32 * 32, -1, -32):
             backward_block(
@@ -79,15 +79,21 @@ cdef hot substitute(
 
 def solve(
     pattern, const double[:, ::1] values, const double[:, ::1] block, const double[::1] scale,
-    bint transposed, int threads,
+    bint transposed, bint half, int threads,
 ):
-    """Return diag(scale)^-1 A^-1 diag(scale) block, or the same with A' for A."""
+    """Return diag(scale)^-1 A^-1 diag(scale) block, or the same with A' for A.
+
+    With half, L stands for A.
+    """
     cdef Fronts fronts = layout(pattern, values.shape[0], values)
     cdef const index_t[::1] order = pattern.order
     cdef offset_t n = order.shape[0], count = block.shape[1], piece, lanes, i, lane
     if block.shape[0] != n or scale.shape[0] != n:
         raise ValueError("The block does not fit the matrix.")
     cdef int lower = fronts.sides - 1 if transposed else 0
+    cdef const double* upper = &values[fronts.sides - 1 - lower, 0]
+    if half:
+        upper = NULL
     cdef offset_t step = 32 if count >= 64 else 16 if count > 16 else 8
     cdef offset_t pieces = (count + step - 1) // step
     threads = max(1, min(threads, pieces)) if values.shape[1] * count > 300000 else 1
@@ -103,7 +109,7 @@ def solve(
             value = scale[order[i]]
             for lane in range(lanes):
                 x[i * lanes + lane] = value * block[order[i], piece * step + lane]
-        substitute(&fronts, &values[lower, 0], &values[fronts.sides - 1 - lower, 0], x, lanes, x + n * lanes)
+        substitute(&fronts, &values[lower, 0], upper, x, lanes, x + n * lanes)
         for i in range(n):
             value = 1 / scale[order[i]]
             for lane in range(lanes):

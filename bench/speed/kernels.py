@@ -13,6 +13,7 @@ from spdpd import simulate
 from spdpd._kernels import lagrange
 from spdpd._linalg import series
 from spdpd._linalg.compress import compress
+from spdpd._linalg.probes import signs
 
 
 def bandwidth() -> float:
@@ -60,7 +61,7 @@ def section() -> str:
     rng, space = np.random.default_rng(0), simulate.irregular_map(500_000, shuffle=True)._space
     middling = simulate.irregular_map(100_000, shuffle=True)._space
     matrix, twin, links = space.matrix, space.similar, 12 * space.matrix.nnz
-    columns, probes = list(rng.standard_normal((5, space.n, 10))), series.signs(rng, space.n, 16)
+    columns, probes = list(rng.standard_normal((5, space.n, 10))), signs(rng, space.n, 16)
     terms, block = rng.standard_normal((5, 1_000_000)) + 0.002, rng.standard_normal((middling.n, 64))
     system = sparse.eye_array(middling.n) - 0.5 * middling.matrix
     ours, theirs, single = middling.factorise(0.5), plain.factorise(system), twin.astype(np.float32)

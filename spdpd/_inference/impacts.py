@@ -27,7 +27,7 @@ def multipliers(space: Space, durbin: Space | None, a: float, curve: LogDetermin
     if other is not space:
         inverse = Spatial("inverse", space, a)
         words = [(), (inverse, Spatial("lag", other)), (Spatial("resolvent", space, a),)]
-        mixed = tuple(Tracer(n, curve.exact).pairs(words)[1, [0, 2]])
+        mixed = tuple(Tracer(n, curve.exact, spaces=(space, other)).pairs(words)[1, [0, 2]])
     diagonals = np.array([[n + a * first, mixed[0]], [first + a * second, mixed[1]]]) / n
     if space.stochastic and other.stochastic:
         sums = np.outer([1 / (1 - a), 1 / (1 - a) ** 2], [1, 1])

@@ -122,17 +122,15 @@ class Martingale:
         y = apply(invert(structure.whitener(values)), y, tolerance=0) + design.combination(
             values, leave=["time_lag"]
         )
-        x, wy = dict(design.x), None
+        x = dict(design.x)
         if "time_lag" in x:
             x["time_lag"] = before = x["time_lag"].copy()
             for t in range(y.shape[1]):
                 before[:, t] = y[:, t - 1] if t else before[:, 0]
                 y[:, t] += values["time_lag"] * before[:, t]
         if "spatial_lag" in structure.spaces:
-            space = structure.spaces["spatial_lag"]
-            y = space.solve(values["spatial_lag"], y, tolerance=0)
-            wy = space.lag(y)
-        sample = replace(design, y=y, x=x, wy=wy)
+            y = structure.spaces["spatial_lag"].solve(values["spatial_lag"], y, tolerance=0)
+        sample = replace(design, y=y, x=x)
         return Martingale(sample, structure, self.names, self.basis, self.by_unit, self.triangles)
 
 

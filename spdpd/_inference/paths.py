@@ -8,12 +8,12 @@ from spdpd._likelihood.dynamics import coefficients
 from spdpd._likelihood.structure import Structure, Values
 from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.operators import EXACTLY, apply, invert
-from spdpd._linalg.series import signs
+from spdpd._linalg.probes import WIDTH, signs, unit_vectors
 from spdpd._linalg.space import Space
 from spdpd._linalg.traces import ROUGHLY
 from spdpd._types import Array
 
-_PROBES, _WIDTH = 512, 64
+_PROBES = 512
 
 
 def lag_space(structure: Structure) -> Space:
@@ -55,13 +55,8 @@ def shock_variances(structure: Structure, values: Values, periods: int, lasting:
     """
     space, loading = lag_space(structure), invert(structure.whitener(values))
     n, rng, total = space.n, np.random.default_rng(seed), np.zeros((space.n, periods))
-    exact = n <= EXACT_UNITS
-    for first in range(0, n if exact else _PROBES, _WIDTH):
-        probes = (
-            np.eye(n, min(_WIDTH, n - first), -first)
-            if exact
-            else signs(rng, n, _WIDTH) / np.float64(_PROBES**0.5)
-        )
+    drawn = (signs(rng, n, WIDTH) / np.float64(_PROBES**0.5) for _ in range(_PROBES // WIDTH))
+    for probes in unit_vectors(n) if n <= EXACT_UNITS else drawn:
         passing, cumulative = np.zeros(n), np.zeros(probes.shape)
         for period, state in enumerate(
             responses(space, values, apply(loading, probes, ROUGHLY), periods, ROUGHLY)

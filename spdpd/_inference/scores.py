@@ -18,6 +18,7 @@ from spdpd._likelihood.serial import mean_direction, mean_precision, prais, prai
 from spdpd._likelihood.static import ratios
 from spdpd._likelihood.structure import SPATIAL, Structure, Values
 from spdpd._linalg.operators import Kronecker, Mapped, Outer, Vector, Word, apply, invert, join, transpose
+from spdpd._linalg.series import reduced
 from spdpd._linalg.traces import Tracer
 from spdpd._types import Array
 
@@ -195,8 +196,9 @@ def _expected_lag(design: Design, structure: Structure, params: Values, toleranc
         mean -= mean[:, :1].copy()
     elif space.stochastic:
         mean -= (level := float(mean.mean()))
-    mean = space.solve(lag, mean, tolerance=tolerance)
-    mean = space.lag(mean)
+    mean, size = reduced(mean, tolerance)
+    mean = space.lag(space.solve(lag, mean, tolerance=tolerance))
+    mean = np.multiply(mean, size, dtype=float)
     if level:
         mean += level / (1 - lag)
     return mean

@@ -1,5 +1,5 @@
 from spdpd._types import Array
 
 def solve(
-    pattern: object, values: Array, block: Array, scale: Array, transposed: bool, threads: int
+    pattern: object, values: Array, block: Array, scale: Array, transposed: bool, half: bool, threads: int
 ) -> Array: ...

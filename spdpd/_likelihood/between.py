@@ -42,12 +42,21 @@ class BetweenCovariance:
             if name in spaces
         )
 
+    def _inner(self, block: Array) -> Array:
+        size, inner = self._factor.pattern.block, apply(self._outer, block)
+        if size == 1:
+            return inner
+        padded = np.zeros((size * len(block), block.shape[1]))
+        padded[::size] = inner
+        return padded
+
     def solve(self, block: Array) -> Array:
         """Return ``V^-1 block``."""
-        size, inner = self._factor.pattern.block, apply(self._outer, block)
-        if size > 1:
-            padded = np.zeros((size * len(block), block.shape[1]))
-            padded[::size] = inner
-            inner = padded
-        solved = apply(transpose(self._outer), self._factor.solve(inner)[::size])
+        solved = self._factor.solve(self._inner(block))[:: self._factor.pattern.block]
+        solved = apply(transpose(self._outer), solved)
         return block - self.ratio * solved if self._woodbury else solved
+
+    def quadratic(self, block: Array) -> Array:
+        """Return ``block' V^-1 block``."""
+        inner = self._factor.quadratic(self._inner(block))
+        return block.T @ block - self.ratio * inner if self._woodbury else inner

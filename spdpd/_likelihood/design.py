@@ -9,9 +9,11 @@ import numpy as np
 
 from spdpd._errors import DataError
 from spdpd._input.panel import Panel
+from spdpd._kernels.products import weighted_sum
 from spdpd._likelihood.structure import DYNAMIC, SPATIAL, VARIANCES, Values
 from spdpd._linalg.compress import triangle_of
 from spdpd._linalg.space import Space
+from spdpd._threads import get_threads
 from spdpd._types import Array
 
 INTERCEPT = "Intercept"
@@ -19,11 +21,12 @@ INTERCEPT = "Intercept"
 
 @dataclass
 class Design:
-    """The outcome, its spatial lag and the regressors, as (n, T) arrays."""
+    """The outcome and the regressors, as (n, T) arrays."""
 
     y: Array
     x: dict[str, Array]
-    wy: Array | None = None
+    # The weights of the spatial lag, if the model has one.
+    lag: Space | None = None
     # The name of each regressor's Durbin term.
     durbin: dict[str, str] = field(default_factory=dict)
 
@@ -49,31 +52,27 @@ class Design:
                 name: before if name == "time_lag" else (dynamic_space or panel.space).lag(before)
                 for name in dynamic
             }
-        return cls(y, x, lag.lag(y) if lag else None, durbin)
+        return cls(y, x, lag, durbin)
 
     @property
     def regressors(self) -> dict[str, Array]:
         """The columns of X, and after them W y if the model has a lag."""
-        return self.x | ({} if self.wy is None else {"spatial_lag": self.wy})
+        return self.x | ({} if self.lag is None else {"spatial_lag": self.lag.lag(self.y)})
 
     def combination(self, values: Values, leave: Sequence[str] = ()) -> Array:
         """``X beta``"""
-        total = np.zeros(self.y.shape)
-        flat = total.reshape(-1)
-        columns = [(values[name], column.reshape(-1)) for name, column in self.x.items() if name not in leave]
-        # In pieces, so that no second panel-sized array is needed.
-        for first in range(0, flat.size, 1 << 15):
-            piece = slice(first, first + (1 << 15))
-            for coefficient, column in columns:
-                flat[piece] += coefficient * column[piece]
+        names, total = [name for name in self.x if name not in leave], np.empty(self.y.shape)
+        weights = np.array([values[name] for name in names], float)
+        weighted_sum([self.x[name].ravel() for name in names], weights, total.ravel(), get_threads())
         return total
 
     def disturbance(self, values: Values) -> Array:
         """``S y - X beta``, effects included."""
         total = self.combination(values)
-        if self.wy is not None:
-            total += values["spatial_lag"] * self.wy
-        return np.subtract(self.y, total, out=total)
+        filtered = (
+            self.y if self.lag is None else self.lag.lag(self.y, scale=-values["spatial_lag"], shift=1.0)
+        )
+        return np.subtract(filtered, total, out=total)
 
 
 def durbin_terms(panel: Panel, durbin: bool | str | Sequence[str]) -> tuple[dict[str, str], list[str]]:

@@ -48,8 +48,9 @@ class CrossProducts:
             columns = [structure.unified(column) for column in columns]
         elif structure.periods == "fixed" and not level:
             columns = [column - column.mean(axis=0) for column in columns]
-        self._columns = columns
-        self._plain = self._summarise(0.0)
+        # Only moving-average errors make further passes over the data.
+        self._columns = columns if self._ma else ()
+        self._plain = self._summarise(columns, 0.0)
         parts = [] if structure.units == "between" else [self._plain.within[: self.count, : self.count]]
         if structure.units != "fixed":
             assert self._plain.means is not None
@@ -58,9 +59,9 @@ class CrossProducts:
         self._blocks: dict[float, dict[str, Array]] = {}
         self._costly: dict[tuple[str, ...], tuple[Array, float]] = {}
 
-    def _summarise(self, ma: float) -> _Summary:
+    def _summarise(self, columns: Sequence[Array], ma: float) -> _Summary:
         structure, error = self.structure, self._error
-        columns, lagged = list(self._columns), list(self._columns) if error else []
+        lagged = columns if error else []
         constants = (
             np.column_stack([np.ones(self.n), *([error.row_sums] if error else [])]) if self._totals else None
         )
@@ -99,7 +100,7 @@ class CrossProducts:
         # Each entry has an axis of length 1 or 2 before its columns: Z, then M Z.
         if ma in self._blocks:
             return self._blocks[ma]
-        summary = self._summarise(ma) if ma else self._plain
+        summary = self._summarise(self._columns, ma) if ma else self._plain
 
         def whiten(rows: Array | None) -> Array:
             assert rows is not None
@@ -195,7 +196,7 @@ class CrossProducts:
             units = blocks["units"]
             block = units[:, 0] - exact[0] * units[:, -1]
             covariance = BetweenCovariance(self.structure, values, exact[-1])
-            self._costly[key] = block.T @ covariance.solve(block), covariance.logdet
+            self._costly[key] = covariance.quadratic(block), covariance.logdet
         return self._costly[key]
 
 

@@ -218,7 +218,7 @@ class ShortLikelihood(Likelihood):
         for size, direction in zip(*self.equations.directions(spatial, plain), strict=True):
             covariance = BetweenCovariance(self.structure, {"spatial_error": error}, size)
             block = self.structure.home.lag(self.equations.along(direction), scale=-error, shift=1.0)
-            total += block.T @ (covariance.solve(block) - block)
+            total += covariance.quadratic(block) - block.T @ block
             logdet += covariance.logdet
         return total, logdet
 

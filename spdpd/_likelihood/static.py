@@ -25,7 +25,7 @@ def effects_name(structure: Structure) -> str | None:
 
 def outcome_products(design: Design, structure: Structure) -> CrossProducts:
     """The cross products of [X, Wy, y], checked for identification."""
-    lag = {} if design.wy is None else {"The spatial lag of the outcome": design.wy}
+    lag = {} if design.lag is None else {"The spatial lag of the outcome": design.lag.lag(design.y)}
     columns = {**design.x, **lag, "The outcome": design.y}
     n, periods = design.y.shape
     room = (n - (structure.periods == "fixed")) * (
@@ -121,7 +121,7 @@ class StaticLikelihood(Likelihood):
     def _concentrated(self, rest: Array, lag: Array) -> Array:
         corner = self.products.triangle[-2:, -2:]
         squares = rest[..., -1, -1] * corner[-1, -1] ** 2
-        if self.design.wy is not None:
+        if self.design.lag is not None:
             first = corner[0, 1] - lag * corner[0, 0]
             squares = squares + first * (first * rest[..., 0, 0] + 2 * corner[1, 1] * rest[..., 0, 1])
         return -self.size / 2 * (np.log(squares * (2 * np.pi / self.size)) + 1)
@@ -137,7 +137,7 @@ class StaticLikelihood(Likelihood):
     def starts(self) -> list[Array]:
         if not self.shared:
             return self._starts_from_shared()
-        lagged = self.design.wy is not None
+        lagged = self.design.lag is not None
         count = (41, 41, 15, 9, 7, 5, 5)[len(self.axes) - 1]
         counts = {"spatial_lag": max(count, 21), "spatial_ma": 9 if self.n <= 10_000 else 5}
         grids = [axis.grid(counts.get(axis.name, count)) for axis in self.axes]
@@ -206,7 +206,7 @@ class StaticLikelihood(Likelihood):
         found = {axis.name: float(a) for axis, a in zip(self.axes, point, strict=True)}
         k, triangle = len(self.design.x), self.products.triangle
         products = self.products(self._batch(point[None]), 1)[0][0]
-        outcome = triangle[:, k:] @ ([1.0] if self.design.wy is None else [-found["spatial_lag"], 1.0])
+        outcome = triangle[:, k:] @ ([1.0] if self.design.lag is None else [-found["spatial_lag"], 1.0])
         residual = np.concatenate(
             [-np.linalg.solve(products[:k, :k], products[:k, k:] @ outcome[k:]), outcome[k:]]
         )
@@ -227,7 +227,7 @@ class StaticLikelihood(Likelihood):
         values = ratios(self.structure, params, self.periods)
         point = np.array([[values[axis.name] for axis in self.axes]])
         products, logdets = self.products(self._batch(point), 1)
-        lag = [] if self.design.wy is None else [-values["spatial_lag"]]
+        lag = [] if self.design.lag is None else [-values["spatial_lag"]]
         residual = self.products.triangle @ [*(-values[name] for name in self.design.x), *lag, 1.0]
         total = (
             self.size * np.log(2 * np.pi * values["sigma2"])

@@ -71,7 +71,13 @@ class Factor:
         scale = 1 / self.scale if transposed else self.scale
         if len(self.pattern.parent) == 1 and self.pattern.size > 100:
             return self._solve_dense(block, scale[:, None], transposed)
-        return solves.solve(self.pattern, self.values, block, scale, transposed, get_threads())
+        return solves.solve(self.pattern, self.values, block, scale, transposed, False, get_threads())
+
+    def quadratic(self, block: Array) -> Array:
+        """``block' A^-1 block`` for a symmetric A without ``scale``, at half the cost of a solve."""
+        block = np.ascontiguousarray(block, dtype=float)
+        half = solves.solve(self.pattern, self.values, block, self.scale, False, True, get_threads())
+        return half.T @ (half / self.pivots[self.pattern.position, None])
 
     def _solve_dense(self, block: Array, scale: Array, transposed: bool) -> Array:
         sides = self.values.reshape(-1, self.pattern.size, self.pattern.size)[:: -1 if transposed else 1]

@@ -121,6 +121,20 @@ class Links:
     def pattern(self) -> Pattern:
         return Pattern.of([self.matrix], symmetric=self.twin is not None)
 
+    @cached_property
+    def factorisation_work(self) -> float:
+        """The multiply-adds of a factorisation; infinite if the factor is far denser than a map's."""
+
+        def check(entries: float) -> None:
+            if entries > 30 * self.matrix.nnz:
+                raise OverflowError
+
+        try:
+            self.pattern = Pattern.of([self.matrix], self.twin is not None, check)
+        except OverflowError:
+            return np.inf
+        return self.pattern.schedule.work * (1 if self.twin else 2)
+
     def _terms(self, coefficient: float) -> list[Term]:
         return [Term(1), Term(-coefficient, self.similar, None if self.twin else self.transposed)]
 

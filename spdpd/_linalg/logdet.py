@@ -16,8 +16,9 @@ from spdpd._types import Array
 METHODS = ("auto", "exact", "chebyshev", "barry-pace")
 _LONGEST, _MOST_BATCHES = 2000, 256
 # Costs are in visits to a link by the walks for exact traces. A batch of probes makes one in about
-# half the time, and the exact factorisations of a map take as long as 400 for each link.
-_PROBE_COST, _EXACT_COST = 0.5, 400
+# half the time. A map's analysis and exact factorisations take as long as 120 for each link, and the
+# factorisations alone as long as one for every 50 multiply-adds that each of them needs.
+_PROBE_COST, _EXACT_COST, _WORK_COST = 0.5, 120, 1 / 50
 
 
 class LogDeterminant:
@@ -32,6 +33,7 @@ class LogDeterminant:
         self.exact = method == "exact" or (method == "auto" and links.n <= EXACT_UNITS)
         self.spectral = self.exact and links.small
         self.wide = self.spectral
+        self._most = max(5000 * links.matrix.nnz, 5e8)
         self._patch: tuple[float, float, Array] | None = None
         if not self.spectral:
             depth, order = 2, 16 if links.n <= EXACT_UNITS else 12
@@ -136,17 +138,26 @@ class LogDeterminant:
         centre, step, terms = self._patch
         return 0.0 if abs(a - centre) <= step else 5 * abs(terms[2]) * (a - centre) ** 2 / self.gap(a)
 
+    def curvature_error(self, a: float) -> float:
+        """The estimated error in the second derivative, once the curve is settled at a."""
+        return 0.0 if self.spectral or self._patch else self.series.curvature_error(a, 3e-4 * self.gap(a))
+
     def refine(self, a: float, tolerance: float) -> bool:
         """Bring the error in the slope at a towards the tolerance; return whether the curve changed."""
+        links = self.links
         if self.spectral:
             return False
         if self.exact:
-            if self._patch and self.error(a) <= 1e-9 * self.links.matrix.nnz**0.5 * self.links.radius:
+            if self._patch and self.error(a) <= 1e-9 * links.matrix.nnz**0.5 * links.radius:
                 return False
         elif self.error(a) <= tolerance * (1e-3 if self._patch else 1):
             return False
         elif self._patch is None:
-            plan = self._next_plan(a, tolerance)
+            plan = self._next_plan(
+                a, tolerance, self._most if self.asked != "auto" else _EXACT_COST * links.matrix.nnz
+            )
+            if plan is None and self.asked == "auto":
+                plan = self._next_plan(a, tolerance, min(_WORK_COST * links.factorisation_work, self._most))
             if plan is not None:
                 self._use(plan)
                 return True
@@ -154,12 +165,12 @@ class LogDeterminant:
                 return False
         step = 3e-4 * self.gap(a)
         points = a + step * np.array([-1.0, 0.0, 1.0])
-        rest = np.array([self.links.exact_logdet(point) for point in points]) - self._base(points, a)
+        rest = np.array([links.exact_logdet(point) for point in points]) - self._base(points, a)
         slope, bend = (rest[2] - rest[0]) / (2 * step), (rest[2] - 2 * rest[1] + rest[0]) / step**2
         self._patch = a, step, np.array([rest[1], slope, bend])
         return True
 
-    def _next_plan(self, a: float, tolerance: float) -> Plan | None:
+    def _next_plan(self, a: float, tolerance: float, budget: float) -> Plan | None:
         # The cheapest mix of terms, exact traces and probes that should do, or None past the budget.
         links, series, plan = self.links, self.series, self.series.plan
         if not self._edges[0] < a < self._edges[1]:
@@ -170,7 +181,6 @@ class LogDeterminant:
         if order > plan.order:
             plan = replace(plan, order=order)
         visits = _PROBE_COST * links.matrix.nnz * order / (2 if links.twin else 1)
-        budget = _EXACT_COST * links.matrix.nnz if self.asked == "auto" else max(5000 * links.matrix.nnz, 5e8)
         decay = abs(float(plan.ellipse.split(a)[1])) ** 2 * (
             1 if links.twin and plan.ellipse.squeeze else 0.8
         )
@@ -184,12 +194,11 @@ class LogDeterminant:
             batches = max(plan.batches, int(np.ceil(plan.batches * (noise / (0.75 * tolerance)) ** 2)))
             if batches <= _MOST_BATCHES and cost + batches * visits < cheapest:
                 best, cheapest = replace(plan, depth=depth, batches=batches), cost + batches * visits
-        if (
-            order > series.plan.order
-            and visits < budget
-            and (best is None or series.truncation(a, order) > tolerance)
-        ):
-            # A short series misplaces the maximum, so lengthen it before paying for anything else.
+        # A short series misplaces the maximum, so lengthen it before paying for anything else.
+        misplaced = (
+            series.truncation(a, order) > tolerance if best else series.truncation(a) > series.noise(a)
+        )
+        if order > series.plan.order and visits < budget and misplaced:
             return plan
         return None if best == series.plan else best
 
@@ -248,7 +257,8 @@ class LogDeterminant:
         self._use(replace(self.series.plan, order=max(self.series.plan.order, order)))
         # The sum of squared weights sets the scale of the information about a coefficient.
         tolerance = 0.01 * (2 * links.matrix.data @ links.matrix.data / periods) ** 0.5
-        while self.error(a) > tolerance and (plan_after := self._next_plan(a, tolerance)):
+        budget = 400 * links.matrix.nnz if self.asked == "auto" else self._most
+        while self.error(a) > tolerance and (plan_after := self._next_plan(a, tolerance, budget)):
             self._use(plan_after)
         return *self.series.measure(), self.error(a)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -33,16 +35,14 @@ def require_room(entries: float) -> None:
     require(8 * entries, "the sparse factorisation of these weights, whose links are too far-flung,")
 
 
-def _adjacency(matrices: Sequence[csr_array]) -> csr_array:
-    n = matrices[0].shape[0]
-    union = None
-    for matrix in matrices:
-        links = csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=(n, n))
-        union = links if union is None else union + links
-    assert union is not None
+def adjacency(matrices: Sequence[csr_array]) -> csr_array:
+    """The union of the patterns of the matrices and their transposes, without the diagonal."""
+    parts = [csr_array((np.ones(m.nnz, bool), m.indices, m.indptr), shape=m.shape) for m in matrices]
+    union = reduce(add, parts)
     union = union + union.T
-    union.data = union.indices != np.repeat(np.arange(n, dtype=np.int32), np.diff(union.indptr))
-    union.eliminate_zeros()
+    if union.diagonal().any():
+        union.setdiag(False)
+        union.eliminate_zeros()
     return union
 
 
@@ -65,15 +65,21 @@ class Pattern:
         self.places: Array
 
     @classmethod
-    def of(cls, matrices: Sequence[csr_array], symmetric: bool = False) -> Pattern:
+    def of(
+        cls,
+        matrices: Sequence[csr_array],
+        symmetric: bool = False,
+        check: Callable[[float], None] = require_room,
+    ) -> Pattern:
         """Analyse the union of the matrices, their transposes and the diagonal.
 
-        ``symmetric`` promises one matrix with a symmetric pattern and no diagonal.
+        ``symmetric`` promises one matrix with a symmetric pattern and no diagonal. ``check`` is told
+        of the factor's entries as they mount up, and may raise.
         """
-        graph = matrices[0] if symmetric else _adjacency(matrices)
+        graph = matrices[0] if symmetric else adjacency(matrices)
         indptr, indices = (part.astype(np.int32, copy=False) for part in (graph.indptr, graph.indices))
         order, first, parent, heights = symbolic.analyse(
-            indptr, indices, ordering.minimum_degree(indptr, indices, require_room)
+            indptr, indices, ordering.minimum_degree(indptr, indices, check)
         )
         self = cls(order, first, parent, heights)
         self.rows, self.places = symbolic.fronts(

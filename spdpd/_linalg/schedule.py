@@ -21,6 +21,8 @@ class Schedule:
 
     Attributes
     ----------
+    work : float
+        The time of a symmetric factorisation, in multiply-adds.
     subtrees : ndarray
         Each row is a range of supernodes. The costliest comes first.
     top : ndarray
@@ -34,8 +36,9 @@ class Schedule:
     def __init__(self, parent: Array, widths: Array, heights: Array, threads: int) -> None:
         # Moving an entry of a front takes as long as some 20 multiply-adds, and starting one 5,000.
         work = np.square(heights, dtype=float) * (widths / 2 + 20) + 5000
-        self.threads = threads if work.sum() > _LEAST else 1
-        limit = min(work.sum() / (3 * threads), _ROUND) if self.threads > 1 else 0
+        self.work = float(work.sum())
+        self.threads = threads if self.work > _LEAST else 1
+        limit = min(self.work / (3 * threads), _ROUND) if self.threads > 1 else 0
         self._parent, self._groups = parent, symbolic.subtrees(parent, work, limit)
         self.top = np.flatnonzero(self._groups == 0).astype(np.int32)
         self.tallest = int(heights.max(initial=0, where=self._groups > 0))

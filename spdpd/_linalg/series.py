@@ -17,10 +17,9 @@ from scipy.sparse import csr_array
 
 from spdpd._kernels import products, walks
 from spdpd._linalg.links import Links, aligned
+from spdpd._linalg.probes import BATCH, signs
 from spdpd._threads import get_threads
 from spdpd._types import Array
-
-BATCH = 16
 
 
 @dataclass(frozen=True)
@@ -42,16 +41,6 @@ class Ellipse:
         middle = 1 - np.asarray(a) * self.centre
         k = (middle + np.sqrt(np.maximum(middle**2 - 4 * self.squeeze * (a * self.radius) ** 2, 0))) / 2
         return k, a * self.radius / k
-
-
-def signs(rng: np.random.Generator, n: int, count: int) -> Array:
-    """Return an (n, count) block of random signs, in single precision."""
-    bits = np.unpackbits(np.frombuffer(rng.bytes((n * count + 7) // 8), np.uint8), count=n * count)
-    bits += bits
-    bits -= 1
-    block = aligned((n, count), np.float32)
-    block.ravel()[:] = bits.view(np.int8)
-    return block
 
 
 def _walk(links: Links, ellipse: Ellipse, depth: int, sample: bool) -> tuple[Array, float]:
@@ -162,6 +151,13 @@ class Series:
         count = self.samples.shape[1]
         return 3 * float(np.std(self.weights(a, self.plan.order) @ self.samples[1:], ddof=1)) / count**0.5
 
+    def curvature_error(self, a: float, step: float) -> float:
+        """As ``noise`` and ``truncation`` together, for the second derivative."""
+        points, order = (a - step, a + step), self.plan.order
+        low, high = (self.weights(point, order) @ self.samples[1:] for point in points)
+        noise = 3 * float(np.std(high - low, ddof=1)) / len(low) ** 0.5
+        return (noise + abs(self.truncation(points[1]) - self.truncation(points[0]))) / (2 * step)
+
     def truncation(self, a: float, order: int | None = None) -> float:
         """A bound on what the moments past an order add to the slope, if they grow no further."""
         order = order or self.plan.order
@@ -189,22 +185,26 @@ def solve_steps(ellipse: Ellipse, a: float, tolerance: float) -> int:
     return int(np.log(tolerance) / np.log(np.clip(abs(float(ellipse.split(a)[1])), 1e-3, 0.999))) + 1
 
 
+def reduced(block: Array, tolerance: float) -> tuple[Array, float]:
+    """A block in the precision that a tolerance needs, and the factor that gives it back its size."""
+    dtype = np.float32 if tolerance >= 1e-5 else np.float64
+    if block.dtype == dtype:
+        return np.ascontiguousarray(block), 1.0
+    # Scaled, so that single precision holds data of any size.
+    size = max(abs(float(block.max())), abs(float(block.min()))) or 1.0
+    return np.divide(block, size, out=aligned(block.shape, dtype), casting="unsafe"), size
+
+
 def iterate(links: Links, a: float, block: Array, transposed: bool, tolerance: float) -> Array | None:
     """Solve ``(I - a W) x = block`` by a three-term iteration; None if that would be slow.
 
     A loose tolerance is met in single precision. The solution has the precision of the block.
     """
     matrix = links.transposed if transposed else links.matrix
-    dtype = np.float32 if tolerance >= 1e-5 else np.float64
     if abs(a) * links.radius >= 1:
         return None
-    # Scaled, so that single precision holds data of any size.
-    size = 1.0 if block.dtype == dtype else max(abs(float(block.max())), abs(float(block.min()))) or 1.0
-    right = (
-        block
-        if block.dtype == dtype and block.flags.c_contiguous
-        else np.divide(block, size, out=aligned(block.shape, dtype), casting="unsafe")
-    )
+    right, size = reduced(block, tolerance)
+    dtype = right.dtype.type
     data, stride = links.entries(matrix, dtype), max(1, len(right) // 2000)
     for ellipse in (enclosing(links), enclosing(links, powers=True))[: 1 if links.twin else 2]:
         k, r = (float(part) for part in ellipse.split(a))

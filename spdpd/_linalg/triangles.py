@@ -9,8 +9,8 @@ from scipy.sparse import identity
 from spdpd._linalg.factor import Factor, Term
 from spdpd._linalg.operators import Spatial, Word, apply
 from spdpd._linalg.pattern import Pattern, as_csr
+from spdpd._linalg.resolvents import resolvent_diagonal
 from spdpd._linalg.space import Space
-from spdpd._linalg.traces import resolvent_diagonal
 from spdpd._types import Array
 
 # An imposed order needs the dense operator; up to DENSE_UNITS that is also the quickest way.

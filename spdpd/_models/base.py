@@ -21,6 +21,7 @@ from spdpd._input.weights import Weights
 from spdpd._likelihood.design import Design, durbin_terms
 from spdpd._likelihood.search import PROMISE, Likelihood, Optimum
 from spdpd._likelihood.structure import VARIANCES, Structure, sign
+from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.logdet import METHODS
 from spdpd._linalg.space import Space
 from spdpd._progress import Setting
@@ -181,10 +182,15 @@ def report_search(record: Record, likelihood: Likelihood, optimum: Optimum) -> N
                 f"{name} is on the boundary of its range, where standard errors and tests do not hold.",
                 BoundaryWarning,
             )
+    # Where standard errors are approximate anyway, a series that was good enough for the estimates serves.
+    rough = likelihood.n > EXACT_UNITS and record.logdet != "exact" and optimum.error <= PROMISE
+    pairs = [
+        (axis, sign(axis.name) * value) for axis, value in zip(axes, optimum.point.tolist(), strict=True)
+    ]
     record.traces = {
         (record.structure.spaces[axis.name], a): axis.curve.slopes(a)
-        for axis, value in zip(axes, optimum.point.tolist(), strict=True)
-        if axis.curve and axis.weight and axis.curve.corrected_at(a := sign(axis.name) * value)
+        for axis, a in pairs
+        if axis.curve and axis.weight and (rough or axis.curve.corrected_at(a))
     }
     for rival in optimum.rivals[:1]:
         where = ", ".join(

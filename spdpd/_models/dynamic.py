@@ -26,6 +26,7 @@ from spdpd._likelihood.search import PROMISE
 from spdpd._likelihood.structure import Structure
 from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.logdet import LogDeterminant
+from spdpd._linalg.traces import ROUGHLY, SPREAD
 from spdpd._linalg.unit_roots import unit_root_projection
 from spdpd._models.base import Durbin, Spatial, flag, report_identification
 from spdpd._models.likelihood import COV_TYPES, LikelihoodModel
@@ -163,6 +164,9 @@ class Dynamic(LikelihoodModel):
             params, cov = self._fixed_periods(record, curve, uncorrected)
         else:
             params = self._analytic(record, curve, uncorrected) if bias_correction else params
+            if "spatial_lag" in params and record.logdet_method != "exact" and self._panel.n > EXACT_UNITS:
+                a = params["spatial_lag"]
+                record.traces = {(lag_space(self._structure), a): curve.traces(a, self._design.y.shape[1])}
             cov = self._covariance(record, self._scores(record, params), params)
         report_identification(record, params, cov)
         return DynamicResults(record, params, cov, uncorrected)
@@ -191,17 +195,25 @@ class Dynamic(LikelihoodModel):
 
     def _shift(self, record: Record, curve: LogDeterminant, params: dict[str, float], bias: Array) -> Array:
         # The correction can be many standard errors, and multiplies any noise in the information by as much.
-        tracer = replace(record.tracer, trace=lambda a: curve.traces(a, self._design.y.shape[1])[0])
-        while True:
-            cov = np.nan_to_num(covariance(static_scores(self._design, self._structure, params, tracer)))
-            if tracer.exact or tracer.size <= EXACT_UNITS or "spatial_lag" not in params:
-                return cov @ bias
-            error = 1.5 * tracer.spread * abs(cov[-2] @ bias) / cov[-2, -2] ** 0.5
-            room = max(PROMISE - record.numerical_error, 0.002)
+        tracer, periods = replace(record.tracer, rough=ROUGHLY / 10), self._design.y.shape[1]
+        scores = static_scores(self._design, self._structure, params, tracer)
+        if tracer.exact or tracer.size <= EXACT_UNITS or "spatial_lag" not in params:
+            return np.nan_to_num(covariance(scores)) @ bias
+        a, room, strictness = params["spatial_lag"], max(PROMISE - record.numerical_error, 0.001), 1.0
+        for _ in range(4):
+            traces = curve.traces(a, round(periods * strictness**2))
+            known = {(lag_space(self._structure), a): traces}
+            tracer = replace(scores.tracer, known=known, spread=SPREAD / strictness)
+            cov = np.nan_to_num(covariance(replace(scores, tracer=tracer)))
+            noise = 1.5 * tracer.spread + curve.curvature_error(a) / abs(traces[1])
+            error = noise * abs(cov[-2] @ bias) / cov[-2, -2] ** 0.5
             if not error > room:
-                record.numerical_error += error * (record.logdet_method != "exact")
-                return cov @ bias
-            tracer = replace(tracer, spread=0.8 * tracer.spread * room / error)
+                break
+            strictness *= min(error / room / 0.8, 1000)
+        if record.logdet_method != "exact" and error > 0:
+            record.numerical_error += error
+        _report_traces(record)
+        return cov @ bias
 
     def _fixed_periods(
         self, record: Record, curve: LogDeterminant, start: dict[str, float]
@@ -227,10 +239,14 @@ class Dynamic(LikelihoodModel):
         )
         if record.numerical_error:
             record.logdet_method = curve.method
-        if record.numerical_error > PROMISE:
-            record.warn(
-                f"Approximate traces may have moved the estimates by {record.numerical_error:.2g} standard "
-                f"errors.",
-                AccuracyWarning,
-            )
+        _report_traces(record)
         return params, cov
+
+
+def _report_traces(record: Record) -> None:
+    if record.numerical_error > PROMISE:
+        record.warn(
+            f"Approximate traces may have moved the estimates by {record.numerical_error:.2g} standard "
+            "errors.",
+            AccuracyWarning,
+        )

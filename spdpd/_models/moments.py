@@ -147,10 +147,10 @@ class GeneralizedMoments(Model):
                 f"The instrument {repeated[0]!r} is in the equation. List only excluded instruments: "
                 "exogenous regressors are their own."
             )
-        if given and not endogenous and design.wy is None:
+        if given and not endogenous and design.lag is None:
             raise DataError("There are instruments but nothing to instrument. Pass endog, or lag=True.")
         spilled = [design.durbin[name] for name in endogenous if name in design.durbin]
-        endogenous = [*endogenous, *spilled, *["spatial_lag"] * (design.wy is not None)]
+        endogenous = [*endogenous, *spilled, *["spatial_lag"] * (design.lag is not None)]
         sources = [*given.values(), *(self._panel.space.lag(column) for column in given.values() if spilled)]
         excluded = list(sources)
         if space := self._spaces.get("spatial_lag"):

@@ -7,7 +7,8 @@ from spdpd._errors import SpdpdWarning, warn
 from spdpd._input.panel import Panel
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.structure import Structure
-from spdpd._linalg.traces import Known, Tracer
+from spdpd._linalg.resolvents import Known
+from spdpd._linalg.traces import Tracer
 from spdpd._progress import Setting
 
 
@@ -38,7 +39,8 @@ class Record:
     @property
     def tracer(self) -> Tracer:
         """How the traces in covariances are to be found."""
-        return Tracer(self.panel.n, self.logdet == "exact", self.seed, known=self.traces)
+        spaces = tuple(dict.fromkeys(self.structure.spaces.values()))
+        return Tracer(self.panel.n, self.logdet == "exact", self.seed, spaces, known=self.traces)
 
     def warn(self, message: str, category: type[SpdpdWarning]) -> None:
         """Warn now, and say it again in the summary."""

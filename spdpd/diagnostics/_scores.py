@@ -75,7 +75,7 @@ def lm_spatial(fit: Results) -> pd.DataFrame:
     null = replace(record.structure, spaces={}, shared=True, direct_units=False, direct_periods=False)
     names = ["spatial_lag", "spatial_error"]
     alternative = replace(null, spaces={name: weights_of(record, name) for name in names})
-    design = replace(record.design, wy=None)
+    design = replace(record.design, lag=None)
     params = _null_fit(record, design, null, alternative)
     values, variance = _concentrated(static_scores(design, alternative, params, record.tracer), names)
     own = variance.diagonal()

@@ -1,0 +1,119 @@
+"""Closed forms for traces and diagonals of the resolvents ``G = W (I - a W)^-1`` of one matrix."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from spdpd._linalg.factor import Term, pivots
+from spdpd._linalg.logdet import distance, exact_traces
+from spdpd._linalg.operators import Spatial, Word
+from spdpd._linalg.space import Space
+from spdpd._types import Array
+
+# ``tr G`` and ``tr G^2``, by weights and coefficient.
+Known = Mapping[tuple[Space, float], tuple[float, float]]
+
+
+def closed_form(words: Sequence[Word]) -> bool:
+    """Whether each word is the identity or a resolvent of one sparse matrix."""
+    atoms = [atom for word in words for atom in word]
+    spaces = {
+        atom.space if isinstance(atom, Spatial) and atom.kind == "resolvent" else None for atom in atoms
+    }
+    single = len(spaces) <= 1 and all(len(word) <= 1 for word in words)
+    return single and all(space is not None and space.dense is None for space in spaces)
+
+
+def closed_diagonal(word: Word) -> Array | float:
+    if not word:
+        return 1.0
+    atom = word[0]
+    assert isinstance(atom, Spatial)
+    return resolvent_diagonal(atom.space, atom.space.factor(atom.a).select()[0]) if atom.a else 0.0
+
+
+def resolvent_diagonal(space: Space, selected: Array) -> Array:
+    """The diagonal of ``S^-1 W`` from the selected inverse of S."""
+    turned = space.similar if space.twin else space.transposed
+    slots = space.cached("slots", lambda: space.pattern.slots(turned))
+    return np.bincount(turned.indices, selected.take(slots, mode="wrap") * turned.data, minlength=space.n)
+
+
+def closed_pairs(words: Sequence[Word], size: int, known: Known, skew: float | None = None) -> Array:
+    """The matrix of ``tr(a b)``. For one coefficient, ``skew`` may supply ``tr G'G - tr G^2``."""
+    atoms = [word[0] if word and isinstance(word[0], Spatial) else None for word in words]
+    spaces = [atom.space for atom in atoms if atom is not None]
+    if not spaces:
+        return np.full((len(words), len(words)), float(size))
+    space = spaces[0]
+    traces = {
+        a: known.get((space, a)) or _resolvent_traces(space, a)
+        for a in {atom.a for atom in atoms if atom is not None}
+    }
+    turned = {
+        (a, b): _turned_trace(space, a, b, traces[a][0]) if skew is None else traces[a][1] + skew
+        for a, b in combinations_with_replacement(sorted(traces), 2)
+    }
+
+    def pair(first: Spatial | None, second: Spatial | None) -> float:
+        if first is None or second is None:
+            only = first or second
+            return size if only is None else traces[only.a][0]
+        a, b = sorted([first.a, second.a])
+        if first.transposed != second.transposed:
+            return turned[a, b]
+        if b - a < 1e-3 * distance(space, a):
+            return (traces[a][1] + traces[b][1]) / 2
+        # G_a G_b = (G_b - G_a) / (b - a)
+        return (traces[b][0] - traces[a][0]) / (b - a)
+
+    return np.array([[pair(first, second) for second in atoms] for first in atoms])
+
+
+def _resolvent_traces(space: Space, a: float) -> tuple[float, float]:
+    return exact_traces(space, a) if a else (0.0, float(space.matrix.multiply(space.transposed).sum()))
+
+
+def _turned_trace_of_twin(space: Space, a: float, mass: Array, trace: float) -> float:
+    # Cheaper, where subtracting the identity loses few digits. With Z the inverse of the twin's filter S
+    # and D = diag(mass), a^2 tr G'G = tr(Z D Z D^-1) - n - 2 a tr G, and the first term is minus the
+    # mixed derivative of ln|S + s D + t D^-1|.
+    pattern, counting = space.pattern, np.arange(space.n + 1, dtype=np.int32)
+    step, mixed = 5e-4 * distance(space, a) * space.radius, np.ones(space.n)
+    up, down = step * mass / mass.max(), step * mass.min() / mass
+    for first, second in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+        diagonal = 1 + first * up + second * down
+        shifted = csr_array((diagonal, counting[:-1], counting), shape=(space.n, space.n))
+        found = pivots(pattern, [Term(1, shifted), Term(-a, space.similar)]) / diagonal[pattern.order]
+        mixed = mixed * found if first == second else mixed / found
+    return (-float(np.log(mixed).sum()) / (4 * up[0] * down[0]) - 2 * a * trace) / a**2
+
+
+def _turned_trace(space: Space, a: float, b: float, trace: float) -> float:
+    # ln det [[S_a', e W'], [e W, S_b]] = ln|S_a| + ln|S_b| - e^2 tr(G_a' G_b) + O(e^4)
+    matrix = space.matrix
+    if a == b == 0:
+        return float(matrix.data @ matrix.data)
+    if (
+        a == b
+        and space.twin
+        and abs(a) * space.radius > 0.05
+        and space.twin[0].max() < 10 * space.twin[0].min()
+    ):
+        return _turned_trace_of_twin(space, a, space.twin[0] ** 2, trace)
+    step = 2e-4 * (distance(space, a) * distance(space, b)) ** 0.5
+    turned = space.transposed
+    terms = [
+        Term(1),
+        Term(1, down=1, across=1),
+        Term(-a, turned, matrix, 0, 0),
+        Term(-b, matrix, turned, 1, 1),
+        Term(step, turned, matrix, 0, 1),
+        Term(step, matrix, turned, 1, 0),
+    ]
+    doubled, alone = pivots(space.pattern.expand(2), terms), space.pivots(a)
+    # Pivot by pivot, so that the small difference is not lost in the sum.
+    ratios = doubled[0::2] / alone * doubled[1::2] / (alone if a == b else space.pivots(b))
+    return -float(np.log(ratios).sum()) / step**2
