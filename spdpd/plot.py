@@ -13,10 +13,11 @@ from spdpd._errors import DataError
 from spdpd._inference.empirical import EmpiricalLikelihood
 from spdpd._inference.hypotheses import quantile
 from spdpd._inference.impacts import KINDS
+from spdpd._options import choose, named_values
 from spdpd._progress import Progress, Setting
-from spdpd._results.base import Results, choose
-from spdpd._results.dynamic import _Paths
-from spdpd._results.empirical import EmpiricalResults, named_values
+from spdpd._results.base import Results
+from spdpd._results.dynamic import PathResults
+from spdpd._results.empirical import EmpiricalResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,8 +51,8 @@ def _empirical(fit: Results, names: Sequence[str], calibration: str, points: int
     return fit._empirical(calibration)
 
 
-def _dynamic(fit: Results) -> _Paths:
-    if not isinstance(fit, _Paths):
+def _dynamic(fit: Results) -> PathResults:
+    if not isinstance(fit, PathResults):
         raise DataError("This picture needs a fit of Dynamic or DynamicError.")
     return fit
 
@@ -102,7 +103,8 @@ def el_region(
     The boundary is found along ``points`` rays from the estimate.
     """
     names = [first, second]
-    likelihood, _ = _empirical(fit, names, calibration, points), quantile(level)
+    likelihood = _empirical(fit, names, calibration, points)
+    quantile(level)  # refuses a level outside (0, 1)
     ax, critical, places = (
         _axes(ax),
         float(chdtri(2, 1 - level)),

@@ -18,7 +18,9 @@ cdef struct Job:
     bint demean, difference
 
 
-cdef inline inlined lag(Job* job, const double* source, offset_t first, offset_t last, double* out) noexcept nogil:
+cdef inline inlined lag(
+    Job* job, const double* source, offset_t first, offset_t last, double* out
+) noexcept nogil:
     cdef offset_t periods = job.periods, unit, start, end
     for unit in range(first, last):
         start, end = job.indptr[unit], job.indptr[unit + 1]
@@ -34,7 +36,9 @@ cdef inline inlined lag(Job* job, const double* source, offset_t first, offset_t
         )
 
 
-cdef hot fill(Job* job, offset_t column, offset_t first, offset_t last, double* out, double* spare) noexcept nogil:
+cdef hot fill(
+    Job* job, offset_t column, offset_t first, offset_t last, double* out, double* spare
+) noexcept nogil:
     # The block is written period by period, so that every later loop runs along the units.
     cdef offset_t periods = job.periods, units = last - first, unit, t
     cdef const double* source = job.columns[column] + first * periods

@@ -64,8 +64,8 @@ cdef inline bint owns(offset_t column, int part, int parts) noexcept nogil:
 cdef inline inlined add_row(Job* job, Front* front, const Term* term, offset_t j) noexcept nogil:
     cdef const index_t* rows = job.fronts.rows + job.fronts.starts[front.node]
     cdef const index_t* position = job.position + term.across
-    cdef index_t own = rows[j], block = job.block, unit = job.order[own] // block if block > 1 else job.order[own]
-    cdef index_t entry, other, at
+    cdef index_t own = rows[j], block = job.block, entry, other, at
+    cdef index_t unit = job.order[own] // block if block > 1 else job.order[own]
     cdef double* column = front.side[term.side] + j * front.lead
     if block > 1 and own % block != term.down:
         return
@@ -228,7 +228,8 @@ cdef inline inlined store(Job* job, Front* front, int part, int parts) noexcept 
     for side in range(fronts.sides):
         for j in range(front.width if job.values != NULL else 0):
             if owns(j, part, parts):
-                panel = job.values + side * fronts.panels[fronts.count] + fronts.panels[front.node] + j * height
+                panel = job.values + side * fronts.panels[fronts.count]
+                panel += fronts.panels[front.node] + j * height
                 column = front.side[side] + j * front.lead
                 for i in range(height):
                     panel[i] = column[i] if i > j else 0
@@ -314,7 +315,8 @@ def factorise(pattern, schedule, list sides, double[:, ::1] values):
     cdef const index_t[::1] order = pattern.order, position = pattern.position, top = schedule.top
     cdef const index_t[:, ::1] subtrees = schedule.subtrees
     cdef int threads = schedule.threads, thread
-    job.fronts, job.count, job.block = layout(pattern, len(sides), values), sum(map(len, sides)), pattern.block
+    job.fronts = layout(pattern, len(sides), values)
+    job.count, job.block = sum(map(len, sides)), pattern.block
     cdef offset_t[::1] terms = np.empty(job.count * sizeof(Term) // 8 + 1, np.int64)
     read_terms(<Term*>&terms[0], sides, order.shape[0] // job.block, job.block)
     cdef const offset_t[::1] homes = schedule.homes(len(sides) * (pattern.below * (pattern.below + 1) // 2))

@@ -50,7 +50,7 @@ cdef inline inlined subtract_product(
     cdef offset_t i = 0, j, k, down = ldb if transposed else 1, across = 1 if transposed else ldb
     cdef int height, width, depth
     cdef char turn = b"T" if transposed else b"N"
-    if rows * columns * inner <= 300:
+    if inner < 64 and rows * columns * inner <= 300:
         for j in range(columns):
             for k in range(inner):
                 factor = b[k * down + j * across]

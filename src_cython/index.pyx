@@ -2,19 +2,10 @@
 
 import numpy as np
 
+from common cimport prefetch
 from cython.parallel cimport prange
 from libc.math cimport isfinite
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
-
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define spdpd_fetch(address) __builtin_prefetch(address)
-    #else
-    #define spdpd_fetch(address) ((void) 0)
-    #endif
-    """
-    void fetch "spdpd_fetch"(const void* address) noexcept nogil
 
 cdef enum:
     AHEAD = 24  # rows between a prefetch and its use
@@ -44,7 +35,7 @@ cdef code_by_offset(const int64_t[:] values, int32_t[::1] codes, int64_t least, 
     with nogil:
         for row in range(rows):
             if row + AHEAD < rows:
-                fetch(&table[values[row + AHEAD] - least])
+                prefetch(&table[values[row + AHEAD] - least])
             slot = values[row] - least
             if table[slot] == 0:
                 labels[count] = values[row]
@@ -62,7 +53,7 @@ cdef code_by_hash(const int64_t[:] values, int32_t[::1] codes):
         with nogil:
             while row < rows and 2 * count < table.shape[0]:
                 if row + AHEAD < rows:
-                    fetch(&table[slot_of(values[row + AHEAD], bits), 0])
+                    prefetch(&table[slot_of(values[row + AHEAD], bits), 0])
                 slot = probe(table, values[row], bits)
                 if table[slot, 1] == 0:
                     count += 1
@@ -125,7 +116,7 @@ def fill_cells(
         threads = 1
     for row in prange(rows, nogil=True, num_threads=threads, schedule="static"):
         if row + AHEAD < rows:
-            fetch(&unit_position[unit_codes[row + AHEAD]])
+            prefetch(&unit_position[unit_codes[row + AHEAD]])
         cells[row] = unit_position[unit_codes[row]] * periods + period_codes[row]
     cdef uint8_t[::1] seen = np.zeros(rows // 8 + 1, np.uint8)
     cdef uint8_t bit, twice = 0
@@ -146,7 +137,7 @@ def scatter(const double[:] values, const int32_t[::1] cells, double[::1] out, i
         threads = 1
     for row in prange(rows, nogil=True, num_threads=threads, schedule="static"):
         if row + AHEAD < rows:
-            fetch(&out[cells[row + AHEAD]])
+            prefetch(&out[cells[row + AHEAD]])
         out[cells[row]] = values[row]
         faults += not isfinite(values[row])
     return faults

@@ -63,14 +63,12 @@ cdef void multiply_border(
     cdef const double* inner = z + end * (height + 1)
     panel, z = panel + end + begin * height, z + end + begin * height
     if threads == 1 or rest < 128:
-        for row in range(0, rest, 64):
-            subtract_product(
-                min(rest - row, 64), end - begin, rest, inner + row, height, panel, height, False, z + row, height
-            )
+        subtract_product(rest, end - begin, rest, inner, height, panel, height, False, z, height)
         return
     for row in prange(0, rest, 64, num_threads=threads, schedule="dynamic"):
         subtract_product(
-            min(rest - row, 64), end - begin, rest, inner + row, height, panel, height, False, z + row, height
+            min(rest - row, 64), end - begin, rest, inner + row, height, panel, height, False,
+            z + row, height,
         )
 
 
@@ -182,9 +180,10 @@ cdef hot visit(Fronts* fronts, Sweep* sweep, index_t node, double* room, int thr
             for j in range(size):
                 for i in range(size):
                     out[i + j * size] = z[side][places[i] + places[j] * height]
+            out += size * size
             for j in range(size if lanes else 0):
-                memcpy(out + size * size + j * lanes, carried[side] + places[j] * lanes, lanes * sizeof(double))
-            out += size * (size + lanes)
+                memcpy(out + j * lanes, carried[side] + places[j] * lanes, lanes * sizeof(double))
+            out += size * lanes
             # This child's subtree now counts as visited, for the rows that its elder siblings have.
             for i in range(height if lanes and fronts.sibling[child] >= 0 else 0):
                 if waiting[i]:

@@ -126,5 +126,7 @@ def weighted_sum(list columns, const double[::1] weights, double[::1] out, int t
             raise ValueError("The columns, their weights and the output do not fit together.")
         addresses[column] = <size_t>&view[0]
     cdef const double* factors = &weights[0] if count else NULL
-    for first in prange(0, size, 2048, nogil=True, num_threads=threads if size > 100000 else 1, schedule="static"):
+    if size < 100000:
+        threads = 1
+    for first in prange(0, size, 2048, nogil=True, num_threads=threads, schedule="static"):
         add_rows(&out[0], <const double**>&addresses[0], factors, count, first, min(size - first, 2048))

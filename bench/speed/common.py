@@ -101,6 +101,5 @@ def environment() -> str:
     processor = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
     return (
         f"Measured on {processor.group(1) if processor else platform.machine()} with {spdpd.get_threads()} "
-        f"threads, "
-        f"{platform.system()}, Python {platform.python_version()}, {versions}."
+        f"threads, {platform.system()}, Python {platform.python_version()}, {versions}."
     )

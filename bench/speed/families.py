@@ -102,8 +102,9 @@ def section() -> str:
             for used in (False, True)
         )
         note = (
-            f"\n\nThe `cholmod` extra serves only exact log-determinants from 20,000 units on, so it "
-            f"changes no other figure on "
+            "\n\n"
+            "The `cholmod` extra serves only exact log-determinants from 20,000 units on, so it changes no "
+            "other figure on "
             f'this page. Here a lag fit with `logdet="exact"` takes {own} without it and {extra} with it.'
         )
     return (

@@ -126,10 +126,9 @@ def section() -> str:
         "Two threads against one (target 1.6)",
     ]
     return (
-        f"### Kernels\n\nn = 500,000 and T = 10 unless stated. The last column is the least traffic that "
-        f"the work needs, over "
-        f"the {speed / 1e9:.0f} GB/s of two threads copying arrays; a low share means that arithmetic or "
-        f"latency is the limit. "
-        "SuperLU cannot reuse an analysis, and our factorisation does.\n\n"
+        "### Kernels\n\n"
+        "n = 500,000 and T = 10 unless stated. The last column is the least traffic that the work needs, "
+        f"over the {speed / 1e9:.0f} GB/s of two threads copying arrays; a low share means that arithmetic "
+        "or latency is the limit. SuperLU cannot reuse an analysis, and our factorisation does.\n\n"
         + table([*header, "Share of bandwidth"], rows)
     )

@@ -46,8 +46,8 @@ def section() -> str:
         )
         rows.append([label, ours, speed, memory, f"{ours.result:.3f}"])
     return (
-        f"### A million units\n\nThe fixed-effects lag model at T = 10 with three regressors, on an "
-        f"irregular map with shuffled "
+        "### A million units\n\n"
+        "The fixed-effects lag model at T = 10 with three regressors, on an irregular map with shuffled "
         f"ids. The frame takes {frame / 1e6:.0f} MB. A bare NumPy demeaning and cross product of the same "
         f"numbers takes {floor}.\n\n"
         + table(

@@ -117,10 +117,10 @@ def small() -> str:
     pyfixest.feols(f"{FORMULA} | unit", data)
     theirs = measure(lambda: pyfixest.feols(f"{FORMULA} | unit", data, vcov="iid").se())
     return (
-        f"### Small panels\n\nAt n = 49 and T = 10, on weights that are reused as in a Monte Carlo study, a "
-        f"fit with a lag and "
-        f"an error takes {ours}. One non-spatial pyfixest regression takes {theirs} "
-        f"(target, to be faster: {verdict(ours.seconds < theirs.seconds)})."
+        "### Small panels\n\n"
+        "At n = 49 and T = 10, on weights that are reused as in a Monte Carlo study, a fit with a lag and "
+        f"an error takes {ours}. One non-spatial pyfixest regression takes {theirs} (target, to be faster: "
+        f"{verdict(ours.seconds < theirs.seconds)})."
     )
 
 
@@ -154,10 +154,9 @@ def logdet() -> str:
             [a, f"neighbayes, {probes} probes", peer, f"{error:.4f}", f"{peer.seconds / timing.seconds:.1f}"]
         )
     return (
-        "### Log-determinants\n\nFrom a raw matrix of 100,000 units to the slope of the log-determinant. "
-        "The error is what it "
-        "would leave in the estimate at T = 10, in standard errors. neighbayes' stochastic Chebyshev series "
-        "chooses its own "
-        "order, and gets the fewest of 16, 50, 200 and 800 probes that bring its error below 0.02.\n\n"
-        + table(["Coefficient", "", "Time", "Error", "Times spdpd's"], rows)
+        "### Log-determinants\n\n"
+        "From a raw matrix of 100,000 units to the slope of the log-determinant. The error is what it "
+        "would leave in the estimate at T = 10, in standard errors. neighbayes' stochastic Chebyshev "
+        "series chooses its own order, and gets the fewest of 16, 50, 200 and 800 probes that bring its "
+        "error below 0.02.\n\n" + table(["Coefficient", "", "Time", "Error", "Times spdpd's"], rows)
     )

@@ -142,7 +142,7 @@ def linear_restrictions(text: str, names: list[str]) -> Array:
     def malformed() -> DataError:
         return DataError(
             f"Cannot read {text!r}. Write linear restrictions such as 'a = b, c + 2 * d = 1', or pass a "
-            f"function."
+            "function."
         )
 
     def factor() -> Array:

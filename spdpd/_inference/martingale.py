@@ -33,13 +33,8 @@ class Martingale:
         by_unit: bool,
         triangles: Triangles | None = None,
     ) -> None:
-        self.design, self.structure, self.names, self.basis, self.by_unit = (
-            design,
-            structure,
-            names,
-            basis,
-            by_unit,
-        )
+        self.design, self.structure = design, structure
+        self.names, self.basis, self.by_unit = names, basis, by_unit
         self.triangles = triangles or Triangles(list(structure.spaces.values()) or [structure.home])
         raw = design.regressors
         self._places = [names.index(name) for name in raw]

@@ -97,8 +97,8 @@ def _keys(frame: pd.DataFrame, unit: Hashable, time: Hashable) -> list[pd.Series
     }
     if len(keys) < 2 and frame.index.nlevels != 2:
         raise DataError(
-            "Name the columns that identify the rows with unit= and time=, "
-            "or give the data a (unit, time) MultiIndex."
+            "Name the columns that identify the rows with unit= and time=, or give the data a (unit, time) "
+            "MultiIndex."
         )
     for level, (role, other) in enumerate((("unit", time), ("time", unit))):
         if role not in keys:

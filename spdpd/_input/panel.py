@@ -12,7 +12,7 @@ import pandas as pd
 
 from spdpd._errors import DataError, DataWarning, warn
 from spdpd._input import frames
-from spdpd._input.design import Design
+from spdpd._input.columns import Evaluator
 from spdpd._input.formula import parse, parse_terms
 from spdpd._input.grid import Grid, Incomplete, read_grid
 from spdpd._input.join import join
@@ -64,7 +64,7 @@ class Panel:
     spaces: dict[str, Space]
     notes: list[str]
     dropped_units: list[Any]
-    _designs: list[Design]
+    _evaluators: list[Evaluator]
     _keys: tuple[Hashable, Hashable]
     _index: pd.Index
     _cells: Array
@@ -139,9 +139,9 @@ class Panel:
         after : bool
             Whether the periods must directly follow the fitted ones.
         """
-        designs = [copy(design) for design in self._designs[1 - outcome : 2]]
+        evaluators = [copy(evaluator) for evaluator in self._evaluators[1 - outcome : 2]]
         names = self.unit_name, self.time_name
-        frame = _frame(data, designs, names)
+        frame = _frame(data, evaluators, names)
         named = all(frames.has_column(frame, name) for name in names)
         unit, time = names if named else (None, None) if frame.index.nlevels == 2 else self._keys
         grid = read_grid(frame, unit, time, ordered=False)
@@ -154,7 +154,7 @@ class Panel:
         grid = grid.recoded(self.locate(grid.units), self.units)
         try:
             cells = grid.cells(np.arange(self.n))
-            *left, x = _evaluate(designs, frame, grid, cells, [False] * len(designs))
+            *left, x = _evaluate(evaluators, frame, grid, cells, [False] * len(evaluators))
         except Incomplete as error:
             raise DataError(f"{error.fault} New data must cover every fitted unit in each period.") from None
         y = left[0][self.outcome] if outcome else np.full((self.n, len(grid.periods)), np.nan)
@@ -163,15 +163,17 @@ class Panel:
         )
 
 
-def _frame(data: Any, designs: list[Design], keys: tuple[Hashable, Hashable]) -> pd.DataFrame:
+def _frame(data: Any, evaluators: list[Evaluator], keys: tuple[Hashable, Hashable]) -> pd.DataFrame:
     names = [key for key in keys if isinstance(key, str)]
-    return frames.as_frame(data, names + [name for design in designs for name in design.side.columns])
+    return frames.as_frame(
+        data, names + [name for evaluator in evaluators for name in evaluator.side.columns]
+    )
 
 
 def _evaluate(
-    designs: list[Design], frame: pd.DataFrame, grid: Grid, cells: Array, lenient: Sequence[bool]
+    evaluators: list[Evaluator], frame: pd.DataFrame, grid: Grid, cells: Array, lenient: Sequence[bool]
 ) -> list[dict[str, Array]]:
-    """Evaluate each design into (unit, period) arrays; a lenient one may be NaN in the first period."""
+    """Evaluate each evaluator into (unit, period) arrays; a lenient one may be NaN in the first period."""
     faults: list[Incomplete] = []
 
     def report(name: str, values: Any, bad: Array, excused: bool) -> None:
@@ -187,16 +189,16 @@ def _evaluate(
             )
 
     results: list[dict[str, Array]] = []
-    for design, excused in zip(designs, lenient, strict=True):
+    for evaluator, excused in zip(evaluators, lenient, strict=True):
         try:
-            inputs = design.inputs(frame)
+            inputs = evaluator.inputs(frame)
         except frames.CellError as error:
             place = f"{grid.describe(error.row)} ({frames.row_name(frame, error.row)})"
             raise DataError(f"{error.fault} for {place}. {error.remedy}") from None
         # A dummy or a comparison would hide a missing input, and centring would spread it.
         holes = {}
         for name, values in inputs.items():
-            if name not in design.side.terms or not design.is_direct(inputs):
+            if name not in evaluator.side.terms or not evaluator.is_direct(inputs):
                 bad = ~np.isfinite(values) if isinstance(values, np.ndarray) else values.isna().to_numpy()
                 if bad.any():
                     holes[name] = bad
@@ -204,14 +206,14 @@ def _evaluate(
         results.append({})
         if faults:
             continue
-        for name, values in design.evaluate(inputs, len(frame)):
+        for name, values in evaluator.evaluate(inputs, len(frame)):
             out = results[-1][name] = np.empty((len(grid.units), len(grid.periods)))
             if scatter(values, cells, out.ravel(), get_threads()):
                 report(name, values, ~np.isfinite(values), excused)
                 out[~np.isfinite(out)] = np.nan
-        for term, factors in design.side.terms.items():
+        for term, factors in evaluator.side.terms.items():
             for name in holes.keys() & {name for factor in factors for name in factor.columns.values()}:
-                for column in design.terms[term]:
+                for column in evaluator.terms[term]:
                     results[-1][column].ravel()[cells[holes[name]]] = np.nan
     if faults:
         raise Incomplete(faults[0].fault, np.unique(np.concatenate([fault.units for fault in faults])))
@@ -320,8 +322,8 @@ def build_panel(
     if unbalanced not in ("raise", "drop_units"):
         raise DataError(f"unbalanced must be 'raise' or 'drop_units', not {unbalanced!r}.")
     sides = [*parse(formula), *([parse_terms(extra)] if extra else [])]
-    designs = [Design(side, outcome=side is sides[0]) for side in sides]
-    frame = _frame(data, designs, (unit, time))
+    evaluators = [Evaluator(side, outcome=side is sides[0]) for side in sides]
+    frame = _frame(data, evaluators, (unit, time))
     grid = read_grid(frame, unit, time, ordered)
     notes: list[str] = []
     if grid.ambiguous:
@@ -336,7 +338,9 @@ def build_panel(
         main, rows = links[""]
         try:
             cells = grid.cells(inverse(main._space.order)[rows])
-            left, x, *rest = _evaluate(designs, frame, grid, cells, [False, initial, initial][: len(designs)])
+            left, x, *rest = _evaluate(
+                evaluators, frame, grid, cells, [False, initial, initial][: len(evaluators)]
+            )
             break
         except Incomplete as error:
             if len(grid.units) - len(error.units) < 2:
@@ -349,7 +353,7 @@ def build_panel(
                     "from the data and the weights."
                 ) from None
             # Levels and centres are learnt again, from the units that stay.
-            designs = [Design(side, outcome=side is sides[0]) for side in sides]
+            evaluators = [Evaluator(side, outcome=side is sides[0]) for side in sides]
             reason = reason or error.fault
             dropped += _sorted(grid.units[error.units])
             grid, keep, kept_rows = grid.without(error.units)
@@ -378,13 +382,13 @@ def build_panel(
         x=x,
         extra=rest[0] if rest else {},
         intercept=sides[1].intercept,
-        terms=designs[1].terms,
+        terms=evaluators[1].terms,
         weights=main,
         space=spaces.pop(""),
         spaces=spaces,
         notes=notes,
         dropped_units=dropped,
-        _designs=designs,
+        _evaluators=evaluators,
         _keys=(unit, time),
         _index=frame.index.copy(),
         _cells=cells,

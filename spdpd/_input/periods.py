@@ -223,6 +223,6 @@ def require_following(past: pd.Index, future: pd.Index, name: str, levels: pd.In
             require_sequence(both, line, name)
             return
     raise DataError(
-        f"The new periods must directly follow the last fitted one, {show(past[-1])}, "
-        f"but {name!r} holds {examples(future)}."
+        f"The new periods must directly follow the last fitted one, {show(past[-1])}, but {name!r} holds "
+        f"{examples(future)}."
     )

@@ -1,1 +1,1 @@
-"""Likelihoods, moment conditions and their search."""
+"""Likelihoods and their search."""

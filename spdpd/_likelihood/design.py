@@ -9,11 +9,9 @@ import numpy as np
 
 from spdpd._errors import DataError
 from spdpd._input.panel import Panel
-from spdpd._kernels.products import weighted_sum
 from spdpd._likelihood.structure import DYNAMIC, SPATIAL, VARIANCES, Values
-from spdpd._linalg.compress import triangle_of
+from spdpd._linalg.compress import triangle_of, weighted_sum
 from spdpd._linalg.space import Space
-from spdpd._threads import get_threads
 from spdpd._types import Array
 
 INTERCEPT = "Intercept"
@@ -61,10 +59,8 @@ class Design:
 
     def combination(self, values: Values, leave: Sequence[str] = ()) -> Array:
         """``X beta``"""
-        names, total = [name for name in self.x if name not in leave], np.empty(self.y.shape)
-        weights = np.array([values[name] for name in names], float)
-        weighted_sum([self.x[name].ravel() for name in names], weights, total.ravel(), get_threads())
-        return total
+        terms = ((values[name], column) for name, column in self.x.items() if name not in leave)
+        return weighted_sum(terms, self.y.shape)
 
     def disturbance(self, values: Values) -> Array:
         """``S y - X beta``, effects included."""

@@ -87,6 +87,9 @@ class Likelihood(ABC):
     # Called at each step of a climb.
     tick: Callable[[], None] = staticmethod(lambda: None)
 
+    def _batch(self, points: Array) -> dict[str, Array]:
+        return {axis.name: column for axis, column in zip(self.axes, points.T, strict=True)}
+
     @abstractmethod
     def profile(self, points: Array) -> Array:
         """The value at each row of points, which has a column for each axis."""

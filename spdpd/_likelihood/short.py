@@ -36,7 +36,7 @@ def _initial_regressors(panel: Panel, design: Design, kind: Kind) -> dict[str, A
         if np.isnan(column).any():
             raise DataError(
                 f"{name!r} is missing in the first period, which this model needs. Supply it, or drop that "
-                f"period."
+                "period."
             )
     differences = kind == "differences"
     varying = {
@@ -221,9 +221,6 @@ class ShortLikelihood(Likelihood):
             total += covariance.quadratic(block) - block.T @ block
             logdet += covariance.logdet
         return total, logdet
-
-    def _batch(self, points: Array) -> dict[str, Array]:
-        return {axis.name: column for axis, column in zip(self.axes, points.T, strict=True)}
 
     def _residuals(self, products: Array, time_lag: Array) -> Array:
         corner = self.equations.triangle[-2:, -2:]

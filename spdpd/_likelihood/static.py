@@ -92,9 +92,6 @@ class StaticLikelihood(Likelihood):
         # Added to the score, where fixed period effects bias it.
         self._tilt: dict[str, float] = {}
 
-    def _batch(self, points: Array) -> dict[str, Array]:
-        return {axis.name: column for axis, column in zip(self.axes, points.T, strict=True)}
-
     def _jacobian(self, axis: Axis, values: Array) -> Array:
         # One coefficient's share of the log-Jacobian from the innovations to the outcome.
         structure = self.structure

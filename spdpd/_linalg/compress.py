@@ -1,10 +1,11 @@
-"""Reduce panel columns to a small triangle with the same cross products."""
+"""Reduce panel columns: to a small triangle with the same cross products, or to a weighted sum."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from spdpd._errors import DataError
+from spdpd._kernels import products
 from spdpd._kernels.compress import triangles
 from spdpd._linalg.links import Links
 from spdpd._threads import get_threads
@@ -46,3 +47,11 @@ def compress(
     if not np.isfinite(stacked).all():
         raise DataError("The squares of some values overflow. Rescale the variables beyond 1e150.")
     return stacked if len(stacked) == len(arrays) else triangle_of(stacked)
+
+
+def weighted_sum(terms: Iterable[tuple[float, Array]], shape: tuple[int, ...]) -> Array:
+    """Add up multiples of panel columns, in one pass."""
+    pairs, total = [(weight, column) for weight, column in terms if weight], np.empty(shape)
+    weights = np.array([weight for weight, _ in pairs], float)
+    products.weighted_sum([column.ravel() for _, column in pairs], weights, total.ravel(), get_threads())
+    return total

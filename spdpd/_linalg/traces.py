@@ -4,8 +4,9 @@ Resolvents of one matrix have closed forms. Other words are applied to blocks of
 exact results where that is affordable, and random signs beyond.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
@@ -149,18 +150,23 @@ class Tracer:
     ) -> Array:
         # The sum over the unit vectors of what part gives first. It also gives the squared length of each
         # word's image, which scale turns into a yardstick for errors.
+        def added(blocks: Iterator[Array]) -> tuple[Array, Array]:
+            return reduce(
+                lambda first, second: (first[0] + second[0], first[1] + second[1]), map(part, blocks)
+            )
+
         atoms = [atom for word in words for atom in word if isinstance(atom, Spatial)]
         dense = any(space.dense is not None for space in (*self.spaces, *(atom.space for atom in atoms)))
         if self.spaces and self.size > 1000 and not (dense or self.paired):
             # The words fade with distance, so far-apart units can share a probe.
             links, count, last = adjacency([space.matrix for space in self.spaces]), WIDTH, np.array(np.inf)
             while 6 * count < self.size:
-                total, squares = map(sum, zip(*map(part, far_apart(links, count)), strict=True))
+                total, squares = added(far_apart(links, count))
                 if (np.abs(total - last) <= _SETTLED * scale(squares)).all():
                     return total
                 count, last = 2 * count, total
         width = 512 if dense else _ONE_BLOCK if self.size <= 600 else WIDTH
-        return sum(part(block)[0] for block in unit_vectors(self.size, width))
+        return added(unit_vectors(self.size, width))[0]
 
     def _full_pairs(self, words: Sequence[Word]) -> Array:
         if self._closed(words):

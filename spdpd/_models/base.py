@@ -24,9 +24,8 @@ from spdpd._likelihood.structure import VARIANCES, Structure, sign
 from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.logdet import METHODS
 from spdpd._linalg.space import Space
+from spdpd._options import choose, named_values
 from spdpd._progress import Setting
-from spdpd._results.base import choose
-from spdpd._results.empirical import named_values
 from spdpd._results.record import Record
 from spdpd._types import Array
 
@@ -34,12 +33,6 @@ Spatial = bool | Weights
 Durbin = bool | str | Sequence[str]
 PARAMETERS = {"lag": "spatial_lag", "error": "spatial_error", "ma": "spatial_ma"}
 _RATIOS = {"effect_ratio": "sigma2_effect", "time_ratio": "sigma2_time", "initial_ratio": "sigma2_initial"}
-
-
-def flag(option: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise DataError(f"{option} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 class Model:
@@ -219,7 +212,6 @@ def report_identification(record: Record, params: Mapping[str, float], cov: Arra
         cov[places] = cov[:, places] = np.nan
         record.warn(
             f"The data do not identify {', '.join(unknown)} at these estimates, so the standard errors "
-            f"there are NaN. "
-            "Simplify the model.",
+            "there are NaN. Simplify the model.",
             IdentificationWarning,
         )

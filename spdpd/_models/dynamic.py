@@ -28,11 +28,10 @@ from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._linalg.traces import ROUGHLY, SPREAD
 from spdpd._linalg.unit_roots import unit_root_projection
-from spdpd._models.base import Durbin, Spatial, flag, report_identification
-from spdpd._models.likelihood import COV_TYPES, LikelihoodModel
-from spdpd._models.static import EFFECTS, RECENTRED
+from spdpd._models.base import Durbin, Spatial, report_identification
+from spdpd._models.likelihood import COV_TYPES, EFFECTS, RECENTRED, LikelihoodModel
+from spdpd._options import choose, flag
 from spdpd._progress import Setting
-from spdpd._results.base import choose
 from spdpd._results.dynamic import DynamicResults
 from spdpd._results.record import Record
 from spdpd._types import Array
@@ -42,8 +41,7 @@ _FORMS = {
     "cointegrated": "The lag coefficients sum to nearly one or more, so the analytic bias correction has its "
     "spatially cointegrated form.",
     "finite": "Roots near or above one remain after the transformation, so the analytic bias correction "
-    "sums over "
-    "the sample's periods only. For a spatially cointegrated or explosive process consider "
+    "sums over the sample's periods only. For a spatially cointegrated or explosive process consider "
     "approach='unified'.",
 }
 
@@ -121,9 +119,9 @@ class Dynamic(LikelihoodModel):
         if approach == "unified":
             if not space.stochastic:
                 raise WeightsError(
-                    "The unified approach needs every row of the weights to sum to one. Use normalize='row' "
-                    "and leave "
-                    "out the islands with Weights.subset, or use approach='transformation'."
+                    "The unified approach needs every row of the weights to sum to one. Use "
+                    "normalize='row' and leave out the islands with Weights.subset, or use "
+                    "approach='transformation'."
                 )
             structure = replace(
                 structure, unified=space.cached("unit roots", lambda: unit_root_projection(space))
@@ -176,8 +174,8 @@ class Dynamic(LikelihoodModel):
         if 2 * n > periods**3:
             record.warn(
                 f"With {n:,} units and only {periods} periods, the analytic correction leaves a bias that "
-                f"is not small "
-                "beside the standard errors, so its intervals are unreliable. Use bias_correction='fixed-T'.",
+                "is not small beside the standard errors, so its intervals are unreliable. Use "
+                "bias_correction='fixed-T'.",
                 BiasWarning,
             )
         bias, form = analytic_bias(structure, curve, lag_space(structure), params, periods)
@@ -229,8 +227,8 @@ class Dynamic(LikelihoodModel):
             record.converged = False
             record.warn(
                 "The fixed-T equations have no root, as happens near a unit root or with few units. The "
-                "estimates come "
-                "closest to one, and their standard errors do not hold. Try bias_correction='analytic'.",
+                "estimates come closest to one, and their standard errors do not hold. Try "
+                "bias_correction='analytic'.",
                 ConvergenceWarning,
             )
         leverage = np.abs(influence[:, equations.k : -1]).sum(axis=1) / np.sqrt(np.abs(cov.diagonal()))

@@ -16,8 +16,8 @@ from spdpd._likelihood.short import MOST_PERIODS, RATIOS, Equations, Kind, Short
 from spdpd._likelihood.structure import Structure
 from spdpd._models.base import Durbin, report_identification, report_search
 from spdpd._models.likelihood import COV_TYPES, LikelihoodModel
+from spdpd._options import choose
 from spdpd._progress import Progress, Setting
-from spdpd._results.base import choose
 from spdpd._results.dynamic import DynamicErrorResults
 from spdpd._results.record import Record
 
@@ -92,7 +92,7 @@ class DynamicError(LikelihoodModel):
         if panel.n_periods > MOST_PERIODS:
             raise DataError(
                 f"DynamicError with effects is for at most {MOST_PERIODS} periods. For long panels use "
-                f"Dynamic."
+                "Dynamic."
             )
         kind: Kind = "differences" if fixed else "exogenous" if initial == "exogenous" else "endogenous"
         self._title += f", {_TITLES[kind]}"

@@ -20,6 +20,11 @@ from spdpd._results.record import Record
 from spdpd._types import Array
 
 COV_TYPES = ("information", "qml", "clustered")
+RECENTRED = (
+    "Not every row of the weights sums to one, so period effects cannot be transformed away. They are "
+    "estimated as period dummies (the direct approach), with the score recentred to remove their bias."
+)
+EFFECTS = {"individual": "Unit", "time": "Period", "twoway": "Two-way"}
 
 
 class LikelihoodModel(Model):

@@ -3,73 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import eigh
 
 from spdpd._errors import BoundaryWarning, DataError, IdentificationWarning
-from spdpd._inference.hypotheses import TestResult, chi_squared
 from spdpd._input.formula import parse, parse_terms
 from spdpd._input.weights import Weights
 from spdpd._likelihood.design import INTERCEPT, Design, check_rank
-from spdpd._likelihood.moments import WEIGHTINGS, Estimate, estimate
-from spdpd._likelihood.moments_covariance import covariance
-from spdpd._likelihood.moments_system import BETWEEN, WITHIN, Strength, System
 from spdpd._likelihood.structure import Structure
 from spdpd._linalg.compress import triangle_of
 from spdpd._models.base import Durbin, Model, Spatial, report_identification
+from spdpd._moments.covariance import covariance
+from spdpd._moments.estimate import WEIGHTINGS, estimate
+from spdpd._moments.system import BETWEEN, WITHIN, System
+from spdpd._options import choose
 from spdpd._progress import Setting
-from spdpd._results.base import Results, choose
+from spdpd._results.moments import MomentResults
 from spdpd._results.record import Record
-from spdpd._types import Array
 
 Terms = str | Sequence[str] | None
 
 # The rule of thumb of Staiger and Stock (1997) for the first-stage F statistic.
 _WEAK = 10
-
-
-class MomentResults(Results):
-    """The results of ``GeneralizedMoments``."""
-
-    def __init__(
-        self, record: Record, params: Mapping[str, float], cov: Array, system: System, found: Estimate
-    ) -> None:
-        super().__init__(record, params, cov)
-        self._system, self._found = system, found
-
-    @property
-    def first_stage(self) -> pd.DataFrame:
-        """The strength of the excluded instruments; empty without endogenous terms.
-
-        There is a row for each endogenous term in the within part and, under random effects, the
-        between part. ``stat`` is the F statistic given the other endogenous terms, with ``df`` and
-        ``pvalue``; ``partial_r2`` is the share of the term's remaining variation that is explained.
-        """
-        rows = self._system.first_stage()
-        index = pd.MultiIndex.from_tuples(list(rows), names=["regressor", "part"])
-        return pd.DataFrame(list(rows.values()), index, list(Strength._fields))
-
-    @cached_property
-    def _effects(self) -> tuple[Array | None, Array | None]:
-        means = self._record.design.disturbance(self._values).mean(axis=1)
-        if "sigma2_effect" not in self._values:
-            return means, None
-        within, between = self._found.variances
-        return max(1 - within / between, 0) * means, None
-
-    def _facts(self) -> list[tuple[str, str]]:
-        strengths = [
-            f"{row.stat:.1f} for {name} ({part})" for (name, part), row in self._system.first_stage().items()
-        ]
-        return super()._facts() + [("First-stage F", ", ".join(strengths))] * bool(strengths)
-
-    def _contents(self) -> dict[str, Any]:
-        return super()._contents() | {"first_stage": self.first_stage.reset_index().to_dict("records")}
 
 
 class GeneralizedMoments(Model):
@@ -232,44 +190,3 @@ def _terms(option: str, given: Terms) -> list[str]:
     if not isinstance(terms, list | tuple | pd.Index) or not all(isinstance(term, str) for term in terms):
         raise DataError(f"{option} must be a term such as 'log(price)', or a list of terms, not {given!r}.")
     return list(terms)
-
-
-def moments_hausman(fixed: Results, random: Results) -> TestResult:
-    """The Hausman test of Mutl and Pfaffermayr (2011), on the coefficients that both models estimate.
-
-    The random-effects coefficients are solved again at the fixed-effects ``spatial_error`` and
-    ``sigma2``, which are consistent under both hypotheses. They then use the fixed-effects moments
-    and more, so the difference of the covariances cannot be indefinite; its rank is the ``df``.
-    """
-    if not (isinstance(fixed, MomentResults) and isinstance(random, MomentResults)):
-        raise DataError("Both fits must come from GeneralizedMoments, or neither.")
-    within, pooled = fixed._system, random._system
-    if (len(within.parts), len(pooled.parts)) != (1, 2):
-        raise DataError(
-            "Pass the fit with effects='individual' first, and the one with effects='random' second."
-        )
-    if not within.count:
-        raise DataError(
-            "The fixed-effects model has no coefficient to compare. Add a time-varying regressor."
-        )
-    if not within.same_within(pooled):
-        raise DataError(
-            "The two fits must share their data, weights, spatial terms, instruments and time-varying "
-            "regressors. Only time-invariant regressors may be added under random effects."
-        )
-    first = fixed._found
-    second = pooled.regress(first.error, [1 / first.variances[WITHIN], 1 / random._found.variances[BETWEEN]])
-    common = [pooled.names.index(name) for name in within.names]
-    scales = np.sqrt(first.regression.covariance.diagonal())
-    wide, narrow = first.regression.covariance, second.covariance[np.ix_(common, common)]
-    gains, directions = eigh((wide - narrow) / np.outer(scales, scales), wide / np.outer(scales, scales))
-    gaps = directions.T @ ((first.regression.coefficients - second.coefficients[common]) / scales)
-    kept = gains > 1e-9
-    if not kept.any():
-        raise DataError(
-            "No regressor's unit means vary, so the two estimators coincide and there is nothing to test."
-        )
-    stat = np.sum(gaps[kept] ** 2 / gains[kept])
-    return chi_squared(
-        "Hausman test", "the unit effects are uncorrelated with the regressors", stat, int(kept.sum())
-    )

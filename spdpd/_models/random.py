@@ -14,11 +14,13 @@ from spdpd._inference.pooling import identified_regressors
 from spdpd._input.weights import Weights
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.structure import SPATIAL, Structure
-from spdpd._models.base import Durbin, Spatial, flag, report_identification
+from spdpd._models.base import Durbin, Spatial, report_identification
 from spdpd._models.likelihood import COV_TYPES, LikelihoodModel
+from spdpd._options import choose, flag
 from spdpd._progress import Setting
-from spdpd._results.base import Results, choose
+from spdpd._results.base import Results
 from spdpd._results.random import RandomEffectsResults
+from spdpd._types import Array
 
 STRUCTURES = {"kkp": "KKP", "anselin": "Anselin", "general": "general"}
 
@@ -179,8 +181,7 @@ class Between(_ErrorComponents):
             self._design = replace(design, x={name: design.x[name] for name in kept}, durbin=durbin_kept)
         self._notes.append(
             "The between equation cannot identify sigma2 and sigma2_effect apart; sigma2_between is the "
-            "variance "
-            "of the effect plus the mean innovation."
+            "variance of the effect plus the mean innovation."
             if self._structure.shared
             else "The between equation tells sigma2 from sigma2_effect only by their spatial patterns, and "
             "so identifies them weakly."
@@ -208,7 +209,7 @@ class Between(_ErrorComponents):
             return self._shifted(shift)._value(values)
         return self._value(values)
 
-    def _shifted(self, shift: Any) -> Between:
+    def _shifted(self, shift: Array) -> Between:
         other = copy(self)
         other._design = replace(self._design, y=self._design.y - shift)
         other._prepare()

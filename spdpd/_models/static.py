@@ -12,19 +12,12 @@ from spdpd._inference.forms import covariance
 from spdpd._input.weights import Weights
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.structure import Structure
-from spdpd._models.base import Durbin, Spatial, flag, report_identification
-from spdpd._models.likelihood import COV_TYPES, LikelihoodModel
+from spdpd._models.base import Durbin, Spatial, report_identification
+from spdpd._models.likelihood import COV_TYPES, EFFECTS, RECENTRED, LikelihoodModel
+from spdpd._options import choose, flag
 from spdpd._progress import Setting
-from spdpd._results.base import choose
 from spdpd._results.empirical import EmpiricalResults
 from spdpd._results.record import Record
-
-RECENTRED = (
-    "Not every row of the weights sums to one, so period effects cannot be transformed away. They are "
-    "estimated "
-    "as period dummies (the direct approach), with the score recentred to remove their bias."
-)
-EFFECTS = {"individual": "Unit", "time": "Period", "twoway": "Two-way"}
 
 
 class Pooled(LikelihoodModel):

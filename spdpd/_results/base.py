@@ -22,17 +22,12 @@ from spdpd._input.panel import Panel
 from spdpd._likelihood.design import INTERCEPT, Design
 from spdpd._likelihood.structure import DYNAMIC
 from spdpd._linalg.logdet import LogDeterminant
+from spdpd._options import choose
 from spdpd._results.record import Record
 from spdpd._results.tables import Summary, number
 from spdpd._types import Array
 
 FORMAT_VERSION = 1
-
-
-def choose(option: str, value: object, choices: tuple[Any, ...]) -> None:
-    """Refuse a value that is not one of an option's choices."""
-    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
-        raise DataError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def _finite(value: Any) -> Any:

@@ -46,7 +46,7 @@ class Stability:
         return f"{words.get(self.kind, self.kind)}, largest root {self.largest_root:.4f}"
 
 
-class _Paths(Results):
+class PathResults(Results):
     """What follows from iterating a dynamic model."""
 
     def _slopes(self, function: Callable[[Values], Array], names: list[str]) -> tuple[Array, Array]:
@@ -236,7 +236,7 @@ class _Paths(Results):
         }
 
 
-class DynamicResults(_Paths):
+class DynamicResults(PathResults):
     """The results of ``Dynamic``. ``loglik`` is the maximum, which is at ``uncorrected_params``."""
 
     def __init__(self, record: Record, params: Values, cov: Array, uncorrected: Values) -> None:
@@ -287,7 +287,7 @@ class DynamicResults(_Paths):
         return battery({name: test(pairs) for name, pairs in groups.items() if pairs})
 
 
-class DynamicErrorResults(_Paths, EmpiricalResults):
+class DynamicErrorResults(PathResults, EmpiricalResults):
     """The results of ``DynamicError``; empirical likelihood is for the model without effects."""
 
     def _empirical(self, calibration: str, order: Any = None) -> EmpiricalLikelihood:

@@ -15,31 +15,13 @@ from spdpd._inference.empirical import EmpiricalLikelihood
 from spdpd._inference.hypotheses import EmpiricalLikelihoodTest, quantile
 from spdpd._inference.martingale import Martingale
 from spdpd._linalg.triangles import ORDERED_UNITS, Triangles
+from spdpd._options import choose, named_values
 from spdpd._progress import Progress, Setting
-from spdpd._results.base import Results, choose
+from spdpd._results.base import Results
 from spdpd._results.record import Record
 from spdpd._types import Array
 
 CALIBRATIONS = ("chi2", "adjusted", "bootstrap")
-
-
-def named_values(params: Any, names: Sequence[str]) -> dict[str, float]:
-    """Check a dict or Series of some of the named parameters."""
-    if not isinstance(params, Mapping | pd.Series) or not len(params):
-        raise DataError(
-            f"Pass a dict or Series of parameter values by name. The parameters are {list(names)}."
-        )
-    unknown = [name for name in params.keys() if name not in names]  # noqa: SIM118
-    if unknown:
-        raise DataError(f"The model has no parameter {unknown[0]!r}. Its parameters are {list(names)}.")
-    try:
-        values = {str(name): float(value) for name, value in params.items()}
-    except (TypeError, ValueError) as error:
-        raise DataError(f"Parameter values must be numbers: {error}.") from None
-    for name, value in values.items():
-        if not np.isfinite(value):
-            raise DataError(f"The value of {name!r} is {value}. Pass a finite number.")
-    return values
 
 
 class EmpiricalResults(Results):
@@ -62,7 +44,7 @@ class EmpiricalResults(Results):
             if record.panel.n > ORDERED_UNITS:
                 raise DataError(
                     f"An imposed order needs dense algebra, so at most {ORDERED_UNITS:,} units. Leave order "
-                    f"out."
+                    "out."
                 )
             positions = record.panel.locate(order)
             if len(positions) != record.panel.n or len(np.unique(positions)) != record.panel.n:

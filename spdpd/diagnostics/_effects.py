@@ -10,9 +10,10 @@ from spdpd._inference.pooling import Pooling, identified_regressors, within_stru
 from spdpd._inference.scores import static_scores
 from spdpd._likelihood.structure import SPATIAL
 from spdpd._linalg.operators import apply, invert, join
-from spdpd._models.moments import moments_hausman
 from spdpd._results.base import Results
+from spdpd._results.moments import MomentResults
 from spdpd.diagnostics._checks import Pair, record_of
+from spdpd.diagnostics._moments import moments_hausman
 from spdpd.diagnostics._scores import score_statistic
 
 NULL = "the unit effects are independent of the regressors"
@@ -34,7 +35,7 @@ def hausman(fixed: Results, random: Results, robust: bool = False) -> TestResult
     robust
         Whether to allow for non-normal errors.
     """
-    if record_of(fixed, "hausman").model == record_of(random, "hausman").model == "GeneralizedMoments":
+    if isinstance(fixed, MomentResults) and isinstance(random, MomentResults):
         Pair(fixed._record, random._record)
         return moments_hausman(fixed, random)
     within, whole = (

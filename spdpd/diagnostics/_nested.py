@@ -73,7 +73,7 @@ def lr_test(restricted: Results, general: Results) -> TestResult:
     if obstacle:
         raise DataError(
             f"The first model is not nested in the second: {obstacle}. Pass the restricted model first, or "
-            f"compare by AIC."
+            "compare by AIC."
         )
     statistic = 2 * (general.loglik - restricted.loglik)
     if statistic < -1e-4:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from importlib import import_module
 from inspect import signature
 from typing import Any
 
@@ -11,11 +10,22 @@ import numpy as np
 
 from spdpd._errors import DataError
 from spdpd._input.weights import Weights
-from spdpd._results.base import Results, choose
+from spdpd._models.dynamic import Dynamic
+from spdpd._models.dynamic_error import DynamicError
+from spdpd._models.moments import GeneralizedMoments
+from spdpd._models.random import RandomEffects
+from spdpd._models.static import FixedEffects, Pooled
+from spdpd._options import choose
+from spdpd._results.base import Results
 from spdpd._types import Array
 from spdpd.simulate._panel import panel
 from spdpd.simulate._process import Process
 from spdpd.simulate._studies import Study, monte_carlo
+
+_MODELS: dict[str, Any] = {
+    model.__name__: model
+    for model in (Pooled, FixedEffects, RandomEffects, GeneralizedMoments, Dynamic, DynamicError)
+}
 
 
 def bootstrap(
@@ -96,7 +106,7 @@ class _Refit:
                     _resample, _standardised(process.effect_innovations(units))
                 )
 
-        self.model = getattr(import_module("spdpd"), record.model)
+        self.model = _MODELS[record.model]
         self.formula = "y ~ " + " + ".join([str(int(source.intercept)), *(plain[name] for name in source.x)])
         options: dict[str, Any] = record.options | places | {"unit": "unit", "time": "time"}
         options |= {"cov_type": record.cov_type, "logdet": record.logdet, "progress": False}

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spdpd._linalg import cholmod, links
 from spdpd._linalg.operators import Spatial, conjugate, filtered, invert
 from spdpd._linalg.pattern import as_csr
+from spdpd._linalg.polynomials import Polynomial, factorise
 from spdpd._linalg.triangles import Triangles
 from tests.linalg.maps import KINDS, make, resolvent, space_of
 
@@ -23,6 +24,7 @@ def check_factor(space, a):
     assert factor.logdet == pytest.approx(np.linalg.slogdet(system)[1], abs=1e-10)
     assert_allclose(factor.solve(block), inverse @ block, atol=1e-10)
     assert_allclose(factor.solve(block, transposed=True), inverse.T @ block, atol=1e-10)
+    assert_array_equal(space.pivots(a), factor.pivots)
     selected, forward, backward = factor.select(block[:, :3], block[:, 3:6])
     later = space.pattern.position[:, None] < space.pattern.position
     assert_allclose(
@@ -43,6 +45,19 @@ def test_factors_solves_and_the_selected_inverse(kind, share):
 def test_any_pattern(n, density, symmetric, seed):
     dense = np.random.default_rng(seed).random((n, n)) < density
     check_factor(space_of(dense | dense.T if symmetric else dense), 0.7)
+
+
+@pytest.mark.parametrize("kind", ["contiguity", "nearest", "dense"])
+def test_a_block_matrix_of_polynomials_and_its_quadratic_form(kind):
+    space, block = make(kind, 150), np.random.default_rng(0).standard_normal((300, 19))
+    one, dense = Polynomial.filter(space, 0.6), np.eye(150) - 0.6 * space.matrix.toarray()
+    factor = factorise(space, {(0, 0): one @ one.T, (0, 1): one, (1, 0): one.T, (1, 1): one.T @ one * -2})
+    whole = sum(
+        np.kron(part, np.eye(4)[k].reshape(2, 2))
+        for k, part in enumerate([dense @ dense.T, dense, dense.T, -2 * dense.T @ dense])
+    )
+    assert factor.logdet == pytest.approx(np.linalg.slogdet(whole)[1])
+    assert_allclose(factor.quadratic(block), block.T @ np.linalg.solve(whole, block), atol=1e-9)
 
 
 def test_the_ordering_fills_no_more_than_superlu_does():
@@ -97,7 +112,7 @@ def test_cholmod_is_used_where_it_is_installed(monkeypatch):
     monkeypatch.setattr(links, "CHOLMOD_UNITS", 0)
     space = make("contiguity", 2000)
     values = [space.exact_logdet(a) for a in (-1.5, 0.0, 0.9)]
-    assert not space._factors
+    assert "pattern" not in vars(space)
     assert_allclose(values, [space.factorise(a).logdet for a in (-1.5, 0.0, 0.9)], atol=1e-9)
     assert space.exact_logdet(1.3) == pytest.approx(space.factorise(1.3).logdet)
 

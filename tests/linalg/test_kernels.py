@@ -4,11 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
+from scipy.sparse import csgraph
 
 import spdpd
-from spdpd._kernels import lagrange, products
+from spdpd._kernels import graph, lagrange, products
 from spdpd._linalg import series
-from spdpd._linalg.compress import compress
+from spdpd._linalg.compress import compress, weighted_sum
 from spdpd._linalg.factor import Term, pivots
 from spdpd._linalg.space import Space
 from tests.linalg.maps import KINDS, make, space_of
@@ -67,6 +68,23 @@ def test_the_triangle_keeps_the_digits_that_cross_products_lose():
     assert abs(triangle[1, 1]) == pytest.approx(np.linalg.norm(noise - noise.mean()), rel=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(1, 1), (2049, 1), (40_000, 3)])
+@pytest.mark.parametrize("count", [0, 4])
+def test_weighted_sums(shape, count):
+    columns, weights = np.random.default_rng(5).standard_normal((count, *shape)), np.arange(count) - 1
+    expected = np.tensordot(weights, columns, 1)
+    assert_allclose(weighted_sum(zip(weights, columns, strict=True), shape), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("count", [1, 7, 500])
+def test_units_of_one_colour_are_far_apart(count):
+    chain = space_of(np.eye(200, k=1) + np.eye(200, k=-1)).matrix
+    colours = graph.colour(chain.indptr, chain.indices, count)
+    same = (colours[:, None] == colours) & ~np.eye(200, dtype=bool)
+    assert set(colours) == set(range(min(count, 200)))
+    assert csgraph.shortest_path(chain, unweighted=True)[same].min(initial=np.inf) >= count / 2
+
+
 def test_overflow_is_an_error():
     with pytest.raises(spdpd.DataError, match="Rescale"):
         compress([np.full((5, 2), 1e200)])
@@ -77,6 +95,7 @@ def test_mismatched_shapes_are_refused():
     for call in (
         lambda: space.lag(np.ones((29, 2))),
         lambda: space.factor(0.5).solve(np.ones((31, 2))),
+        lambda: weighted_sum([(1.0, np.ones((30, 3)))], (30, 2)),
         lambda: compress([np.ones((30, 2)), np.ones((30, 3))]),
         lambda: compress([np.ones((20, 2))], [np.ones((20, 2))], space),
         lambda: space.pattern.slots(sparse.csr_array(np.ones((30, 30)))),

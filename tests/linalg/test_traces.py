@@ -5,8 +5,10 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 import spdpd
+from spdpd._linalg import traces
 from spdpd._linalg.logdet import LogDeterminant, exact_traces
 from spdpd._linalg.operators import Outer, Projection, Spatial, Vector, apply
+from spdpd._linalg.probes import unit_vectors
 from spdpd._linalg.traces import Tracer
 from spdpd._linalg.unit_roots import unit_root_projection
 from tests.linalg.maps import KINDS, make, resolvent, space_of
@@ -83,6 +85,45 @@ def test_traces_and_diagonals_of_words(kind, projected, products):
     assert_allclose(tracer.diagonals(words), [np.einsum("aii->ai", dense)] * 2, atol=1e-10)
 
 
+@pytest.mark.parametrize("kind", ["contiguity", "nearest", "islands", "hub"])
+@pytest.mark.parametrize("a", [0.3, 0.97])
+def test_far_apart_units_share_probes_only_where_that_costs_no_accuracy(kind, a, monkeypatch):
+    space, widths = make(kind, 1600), []
+    first, second = Spatial("resolvent", space, a), Spatial("inverse", space, -0.2)
+    words = [(), (first,), (first.T,), (second, first.T)]
+    dense = np.array([apply(word, np.eye(space.n)) for word in words])
+    sizes = np.sqrt(np.einsum("aij,aij->a", dense, dense))
+    monkeypatch.setattr(
+        traces, "unit_vectors", lambda n, width: widths.append(width) or unit_vectors(n, width)
+    )
+    tracer = Tracer(space.n, spaces=[space])
+    errors = np.abs(tracer.pairs(words) - np.einsum("aij,bji->ab", dense, dense))
+    assert (errors < 1e-6 * np.outer(sizes, sizes)).all()
+    if kind in ("contiguity", "nearest"):
+        assert bool(widths) == (a > 0.9)
+    assert_allclose(tracer.diagonals(words[3:])[0, 0], dense[3].diagonal(), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["contiguity", "islands", "nearest", "hub"])
+@pytest.mark.parametrize("a", [-0.9, 0.02, 0.06, 0.5, 0.999])
+def test_the_closed_form_of_the_squared_norm_has_six_digits(kind, a):
+    space = make(kind, 500)
+    atom = Spatial("resolvent", space, a)
+    found = Tracer(space.n).pairs([(atom,), (atom.T,)])[0, 1]
+    assert found == pytest.approx(np.sum(resolvent(space, a) ** 2), rel=2e-6)
+
+
+def test_a_network_gets_a_longer_series_where_a_map_is_factorised():
+    links = sparse.random_array((12_000, 12_000), density=3e-4, random_state=np.random.default_rng(0))
+    network, nearest = (
+        LogDeterminant(space) for space in (space_of(links + links.T), make("nearest", 12_000))
+    )
+    for curve in (network, nearest):
+        _, second = curve.settle(0.95, periods=10)
+        assert curve.error(0.95) <= 0.02 * (2 * second / 10) ** 0.5
+    assert (network.method, nearest.method) == ("chebyshev", "exact")
+
+
 @pytest.mark.parametrize("kind", ["contiguity", "nearest"])
 def test_random_probes_and_iterations_on_a_large_map(kind):
     space = make(kind, 12_000)
@@ -91,6 +132,8 @@ def test_random_probes_and_iterations_on_a_large_map(kind):
     exact, probed = Tracer(space.n), Tracer(space.n, exact=False)
     assert exact.pairs(words)[0, 0] == pytest.approx(exact_traces(space, 0.9)[1])
     assert_allclose(probed.pairs(words), exact.pairs(words), rtol=0.008)
+    informed = Tracer(space.n, exact=False, known={(space, 0.9): exact_traces(space, 0.9)})
+    assert_allclose(informed.pairs(words), exact.pairs(words), rtol=0.005)
     assert np.vdot(*probed.diagonals(words[:1])) == pytest.approx(
         np.vdot(*exact.diagonals(words[:1])), rel=0.05
     )

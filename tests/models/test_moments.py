@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from spdpd import BoundaryWarning, DataError, GeneralizedMoments, IdentificationWarning, Weights, simulate
-from spdpd._likelihood import moments_forms
-from spdpd._likelihood.moments import lowest_point
+from spdpd._moments import forms
+from spdpd._moments.estimate import lowest_point
 from spdpd.diagnostics import hausman
 from tests.models import support
 from tests.models.support import KEYS, MAP, MAPS, OWN, label, wide
@@ -94,7 +94,7 @@ def test_large_dense_weights():
 def test_traces_in_pieces(monkeypatch):
     data = draw({})
     whole = fit(data, Weights(MAP), cov_type="clustered")
-    monkeypatch.setattr(moments_forms, "_PIECE", 50)
+    monkeypatch.setattr(forms, "_PIECE", 50)
     pieces = fit(data, Weights(MAP), cov_type="clustered")
     assert_allclose(pieces.params, whole.params, rtol=1e-10)
     assert_allclose(pieces.cov, whole.cov, rtol=1e-8)

@@ -27,7 +27,7 @@ def read_weights(path: str | PathLike[str], encoding: str | None, decimal: str |
     source = Source(Path(path), WeightsError, encoding, decimal)
     if source.kind not in _READERS:
         raise source.fault(
-            f"the extension names no weights format. Use one of {', '.join(_READERS)}; "
-            "to build weights from polygons or points, use libpysal."
+            f"the extension names no weights format. Use one of {', '.join(_READERS)}; to build weights "
+            "from polygons or points, use libpysal."
         )
     return _READERS[source.kind](source)

@@ -8,11 +8,10 @@ gave their residuals (Kelejian and Prucha 2010).
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import eye_array
-from scipy.sparse.linalg import splu
 
-from spdpd._likelihood import moments_forms as forms
-from spdpd._likelihood.moments import Estimate, expectations, sample_moments
-from spdpd._likelihood.moments_system import BETWEEN, System
+from spdpd._moments import forms
+from spdpd._moments.estimate import Estimate, expectations, sample_moments
+from spdpd._moments.system import BETWEEN, System
 from spdpd._types import Array
 
 
@@ -93,6 +92,8 @@ def _unfilter(system: System, coefficient: float, block: Array) -> Array:
         return block
     if error.admits(coefficient):
         return error.solve(coefficient, block, transposed=True, tolerance=1e-6)
+    from scipy.sparse.linalg import splu
+
     # Beyond the interval the matrix is indefinite, and needs pivoting.
     return splu((eye_array(error.n) - coefficient * error.transposed).tocsc()).solve(block)
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from spdpd._errors import DataError
-from spdpd._likelihood import moments_forms as forms
-from spdpd._likelihood.moments_system import BETWEEN, WITHIN, Regression, System
 from spdpd._linalg.space import Space
+from spdpd._moments import forms
+from spdpd._moments.system import BETWEEN, WITHIN, Regression, System
 from spdpd._types import Array
 
 WEIGHTINGS = ("full", "partial", "initial")

@@ -25,7 +25,7 @@ _NOT_COLUMNS = ("int", "float", "str", "bool", "Treatment", "Sum", "Helmert", "D
 _FEW_LEVELS = 20
 
 
-class Design:
+class Evaluator:
     """Turns one side of a formula into columns, and remembers levels and centres for new data.
 
     Parameters

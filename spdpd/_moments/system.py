@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from spdpd._errors import DataError
-from spdpd._linalg.compress import compress, triangle_of
+from spdpd._linalg.compress import compress, triangle_of, weighted_sum
 from spdpd._linalg.space import Space
 from spdpd._types import Array
 
@@ -195,14 +195,7 @@ class System:
         )
 
     def _sum(self, weights: Array) -> Array:
-        total = np.zeros((self.n, self.periods))
-        terms = [(weight, column) for weight, column in zip(weights, self._columns, strict=False) if weight]
-        # In pieces that stay in the cache, and so that no second panel-sized array is needed.
-        step = max(1, (1 << 15) // self.periods)
-        for first in range(0, self.n, step):
-            for weight, column in terms:
-                total[first : first + step] += weight * column[first : first + step]
-        return total
+        return weighted_sum(zip(weights, self._columns, strict=False), (self.n, self.periods))
 
     def _independent(self, triangle: Array, candidates: Sequence[int]) -> list[int]:
         present = np.linalg.norm(triangle, axis=0) > self._floors

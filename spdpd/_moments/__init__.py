@@ -1,0 +1,1 @@
+"""Moment conditions, feasible GLS and 2SLS, and their covariance."""

@@ -1,0 +1,61 @@
+"""Imports point one way, and loading the package loads little else."""
+
+import ast
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import spdpd
+
+ROOT = Path(spdpd.__file__).parent
+LAYERS = [
+    {"_types", "_errors", "_threads", "_memory", "_options", "_progress", "_kernels"},
+    {"_linalg"},
+    {"_input"},
+    {"_likelihood", "_moments"},
+    {"_inference"},
+    {"_results"},
+    {"_models"},
+    {"diagnostics", "simulate", "plot"},
+    {"_cli", "__init__", "__main__"},
+]
+
+
+def imports():
+    modules = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
+    for module, path in modules.items():
+        names = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("spdpd"):
+                names |= {tuple(f"{node.module}.{alias.name}".split(".")[1:]) for alias in node.names}
+        yield module, {name if name in modules or len(name) == 1 else name[:-1] for name in names}
+
+
+def test_no_module_imports_from_a_later_layer():
+    rank = {name: level for level, names in enumerate(LAYERS) for name in names}
+    backward = [
+        (module, name) for module, names in imports() for name in names if rank[name[0]] > rank[module[0]]
+    ]
+    assert not backward
+
+
+def test_imports_form_no_cycle():
+    graph = dict(imports())
+    assert set(TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def test_libraries_that_few_fits_need_are_loaded_on_first_use():
+    code = "import sys, spdpd; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    slow = {
+        "formulaic",
+        "joblib",
+        "matplotlib",
+        "openpyxl",
+        "scipy.optimize",
+        "scipy.sparse.linalg",
+        "scipy.stats",
+    }
+    assert "spdpd._models.static" in loaded.split()
+    assert not slow & set(loaded.split())
