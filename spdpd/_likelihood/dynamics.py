@@ -30,12 +30,18 @@ def roots(values: Values, eigenvalues: Array | float) -> Array:
     return (time + space_time * np.asarray(eigenvalues)) / (1 - spatial * np.asarray(eigenvalues))
 
 
+def _root_bound(space: Space, values: Values) -> float:
+    # The roots are a Moebius map of the eigenvalues, so on the disc that holds those the largest
+    # is at one end of its real diameter.
+    if abs(coefficients(values)[2]) * space.highest >= 1:
+        return np.inf
+    return float(np.abs(roots(values, space.highest * np.array([-1, 1]))).max())
+
+
 def largest_root(space: Space, values: Values) -> float:
     """The spectral radius of A."""
     top = float(abs(roots(values, space.highest)))
-    # The roots are a Moebius map of the eigenvalues, so on the disc that holds those the largest
-    # is at one end of its real diameter.
-    if abs(coefficients(values)[2]) * space.highest < 1 and abs(roots(values, -space.highest)) <= top:
+    if _root_bound(space, values) <= top:
         return top
     if space.twin:
         return max(top, float(abs(roots(values, space.lowest))))
@@ -44,8 +50,9 @@ def largest_root(space: Space, values: Values) -> float:
     # With a complex spectrum, from the growth of a random state under repeated steps.
     time, space_time, spatial = coefficients(values)
     state, growth = np.random.default_rng(0).standard_normal((space.n, 1)), []
+    tolerance = 0 if spatial and space.factorisation_work < np.inf else 1e-4
     for _ in range(300):
-        state = space.solve(spatial, space.lag(state, scale=space_time, shift=time), tolerance=1e-6)
+        state = space.solve(spatial, space.lag(state, scale=space_time, shift=time), tolerance=tolerance)
         growth.append(np.linalg.norm(state))
         state /= growth[-1]
     return max(top, float(np.exp(np.log(growth[-50:]).mean())))
@@ -123,7 +130,9 @@ def _stable_traces(
     # tr Q and tr W Q for Q = (sum of A^h) S^-1 = ((1 - time) I - (space_time + spatial) W)^-1, without
     # some unit eigenvalues. None if the sum does not converge on the rest.
     time, space_time, spatial = coefficients(values)
-    if not space.small and largest_root(space, values) < _NEAR_ONE:
+    if not space.small and (
+        _root_bound(space, values) < _NEAR_ONE or largest_root(space, values) < _NEAR_ONE
+    ):
         a = (space_time + spatial) / (1 - time)
         first = curve.traces(a, periods)[0]
         return (np.array([space.n + a * first, first]) - (removed / (1 - a) if removed else 0)) / (1 - time)

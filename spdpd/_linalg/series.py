@@ -21,6 +21,9 @@ from spdpd._linalg.probes import BATCH, signs
 from spdpd._threads import get_threads
 from spdpd._types import Array
 
+# Past this many steps of an iterative solve, a map is quicker to factorise.
+_MOST_STEPS = 120
+
 
 @dataclass(frozen=True)
 class Ellipse:
@@ -208,23 +211,25 @@ def iterate(links: Links, a: float, block: Array, transposed: bool, tolerance: f
     data, stride = links.entries(matrix, dtype), max(1, len(right) // 2000)
     for ellipse in (enclosing(links), enclosing(links, powers=True))[: 1 if links.twin else 2]:
         k, r = (float(part) for part in ellipse.split(a))
-        if abs(r) > 0.98:
+        expected, first = solve_steps(ellipse, a, tolerance), 0.0
+        if abs(r) > 0.98 or (expected > _MOST_STEPS and links.factorisation_work < np.inf):
             return None
         current, previous = np.divide(right, k, out=aligned(right.shape, dtype)), aligned(right.shape, dtype)
-        expected = solve_steps(ellipse, a, tolerance)
         for step in range(2 * expected + 10):
             products.multiply(
                 matrix.indptr, matrix.indices, data, current, previous, a * links.radius / k, 0,
                 -ellipse.squeeze * r * r * (step > 0), right, 1 / k, False, get_threads(),
             )  # fmt: skip
             current, previous = previous, current
-            if step < 0.8 * expected - 2:
+            if step < 0.8 * expected - 2 and step % 8:
                 continue
             sample = current[::stride]
             change = np.square(sample - previous[::stride], dtype=float).sum() * (r / (1 - abs(r))) ** 2
-            if change <= tolerance**2 * np.square(sample, dtype=float).sum():
+            if step >= 0.8 * expected - 2 and change <= tolerance**2 * np.square(sample, dtype=float).sum():
                 del previous, right
                 return current if block.dtype == dtype else np.multiply(current, size, dtype=float)
-            if not change < 1e40:
+            # Growth means eigenvalues outside the ellipse.
+            first = first or change
+            if not change <= 1e4 * first:
                 break
     return None

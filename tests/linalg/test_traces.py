@@ -145,6 +145,15 @@ def test_random_probes_and_iterations_on_a_large_map(kind):
             assert error < 5 * tolerance * np.linalg.norm(solution)
 
 
+@pytest.mark.parametrize("a", [0.7, 0.97])
+def test_solves_where_eigenvalues_lie_outside_the_first_ellipse(a):
+    # Triangles whose links run one way have the cube roots of one as eigenvalues.
+    space = space_of(sparse.kron(sparse.eye_array(4000), np.roll(np.eye(3), 1, axis=1)))
+    block = np.random.default_rng(2).standard_normal((space.n, 2))
+    assert_allclose(space.lag(space.solve(a, block), scale=-a, shift=1), block, atol=1e-11)
+    assert bool(space._factors) == (a > 0.9)
+
+
 @pytest.mark.parametrize("kind", ["components", "two neighbours"])
 def test_the_null_space_of_i_minus_w(kind):
     blocks = sparse.block_diag([make("contiguity", size).matrix for size in (9, 30, 14)])

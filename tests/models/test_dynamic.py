@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spdpd import BiasWarning, DataError, Dynamic, Weights, simulate
+from spdpd._likelihood import dynamics
 from tests.models import support
 from tests.models.support import KEYS, MAP, MAPS, assert_covariance, assert_estimates, label, wide
 from tests.oracles import dynamic, static
@@ -127,6 +128,17 @@ def test_stability(lags, approach, kind):
     if kind != "stable":
         with pytest.raises(DataError, match="long"):
             fit.impacts(horizon="long")
+
+
+@pytest.mark.parametrize("space_time", [0.2, -0.6])
+def test_the_largest_root_of_a_large_map_with_a_complex_spectrum(space_time, monkeypatch):
+    space, values = simulate.nearest_map(600)._space, dict(zip(LAGS, (0.4, 0.3, space_time), strict=True))
+    exact = dynamics.largest_root(space, values)
+    assert exact == pytest.approx(
+        np.abs((0.3 + space_time * space.eigenvalues) / (1 - 0.4 * space.eigenvalues)).max()
+    )
+    monkeypatch.setattr(dynamics, "_ALL_EIGENVALUES", 0)
+    assert dynamics.largest_root(space, values) == pytest.approx(exact, rel=0.01)
 
 
 def test_wald_tests():
