@@ -5,7 +5,7 @@ import sys
 import warnings
 
 from bench.report import write_section
-from bench.speed import families, kernels, million, peers, scaling
+from bench.speed import families, kernels, million, peers, scaling, start
 from bench.speed.common import environment
 
 SECTIONS = {
@@ -18,6 +18,7 @@ SECTIONS = {
     "logdet": peers.logdet,
     "kernels": kernels.section,
     "scaling": scaling.section,
+    "import": start.section,
 }
 
 

@@ -319,7 +319,7 @@ def factorise(pattern, schedule, list sides, double[:, ::1] values):
     job.count, job.block = sum(map(len, sides)), pattern.block
     cdef offset_t[::1] terms = np.empty(job.count * sizeof(Term) // 8 + 1, np.int64)
     read_terms(<Term*>&terms[0], sides, order.shape[0] // job.block, job.block)
-    cdef const offset_t[::1] homes = schedule.homes(len(sides) * (pattern.below * (pattern.below + 1) // 2))
+    cdef const offset_t[::1] homes = schedule.packed_homes(len(sides))
     cdef offset_t each = len(sides) * room_for(schedule.tallest), task, first, last
     cdef double[::1] rooms = np.zeros(max(threads * each, len(sides) * room_for(pattern.tallest)) + 8)
     cdef double* room = <double*>on_cache_line(&rooms[0])

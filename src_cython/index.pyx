@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from common cimport prefetch
-from cython.parallel cimport prange
+from common cimport hot, prefetch
+from cython.parallel cimport prange, threadid
 from libc.math cimport isfinite
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
@@ -25,33 +25,54 @@ cdef inline Py_ssize_t probe(const int64_t[:, ::1] table, int64_t value, int bit
     return slot
 
 
-cdef code_by_offset(const int64_t[:] values, int32_t[::1] codes, int64_t least, Py_ssize_t span):
+cdef hot find_ends(const int64_t* values, Py_ssize_t rows, int64_t* ends) noexcept nogil:
+    cdef int64_t least = ends[0], greatest = ends[1]
+    cdef Py_ssize_t row
+    for row in range(rows):
+        least, greatest = min(least, values[row]), max(greatest, values[row])
+    ends[0], ends[1] = least, greatest
+
+
+cdef hot mark(
+    const int64_t* values, Py_ssize_t rows, int64_t least, int32_t* offsets, uint8_t* present
+) noexcept nogil:
+    cdef Py_ssize_t row
+    for row in range(rows):
+        offsets[row] = <int32_t>(values[row] - least)
+    for row in range(rows):
+        # Threads can only ever store the same value here, and seldom store at all.
+        if not present[offsets[row]]:
+            present[offsets[row]] = 1
+
+
+cdef code_by_offset(
+    const int64_t[::1] values, int32_t[::1] codes, int64_t least, Py_ssize_t span, int threads
+):
     """Code values that lie close together through a table with a slot for each, which stays in cache."""
-    cdef Py_ssize_t rows = values.shape[0], row, slot
-    cdef int32_t count = 0
-    cdef int32_t[::1] table = np.zeros(span, np.int32)
-    distinct = np.empty(min(span, rows), np.int64)
-    cdef int64_t[::1] labels = distinct
-    with nogil:
-        for row in range(rows):
-            if row + AHEAD < rows:
-                prefetch(&table[values[row + AHEAD] - least])
-            slot = values[row] - least
-            if table[slot] == 0:
-                labels[count] = values[row]
-                count += 1
-                table[slot] = count
-            codes[row] = table[slot] - 1
-    return distinct[:count].copy()
+    cdef Py_ssize_t rows = values.shape[0], row
+    cdef uint8_t[::1] present = np.zeros(span, np.uint8)
+    for row in prange(0, rows, 2048, nogil=True, num_threads=threads, schedule="static"):
+        mark(&values[row], min(rows - row, 2048), least, &codes[row], &present[0])
+    slots = np.flatnonzero(np.asarray(present).view(bool)).astype(np.int64, copy=False)
+    cdef const int32_t[::1] counts
+    if len(slots) < span:
+        counts = np.cumsum(present, dtype=np.int32)
+        for row in prange(rows, nogil=True, num_threads=threads, schedule="static"):
+            codes[row] = counts[codes[row]] - 1
+    return slots + least
 
 
-cdef code_by_hash(const int64_t[:] values, int32_t[::1] codes):
+cdef code_by_hash(const int64_t[::1] values, int32_t[::1] codes):
     cdef Py_ssize_t rows = values.shape[0], row = 0, count = 0, slot, old
     cdef int bits = 8
     cdef int64_t[:, ::1] table = np.zeros((1 << bits, 2), np.int64), smaller
     while True:
         with nogil:
             while row < rows and 2 * count < table.shape[0]:
+                if row and values[row] == values[row - 1]:
+                    codes[row] = codes[row - 1]
+                    row += 1
+                    continue
                 if row + AHEAD < rows:
                     prefetch(&table[slot_of(values[row + AHEAD], bits), 0])
                 slot = probe(table, values[row], bits)
@@ -81,19 +102,20 @@ cdef code_by_hash(const int64_t[:] values, int32_t[::1] codes):
     return distinct
 
 
-def code_integers(const int64_t[:] values):
-    """Return int32 codes in order of first appearance, and the distinct values."""
+def code_integers(const int64_t[::1] values, int threads):
+    """Return int32 codes, and the distinct values that they index."""
     cdef Py_ssize_t rows = values.shape[0], row
     if rows >= 2147483647:
         raise ValueError("Too many rows for 32-bit codes.")
-    cdef int64_t least = values[0] if rows else 0, greatest = least
-    with nogil:
-        for row in range(rows):
-            least = min(least, values[row])
-            greatest = max(greatest, values[row])
+    if rows < PARALLEL_ROWS:
+        threads = 1
+    cdef int64_t[:, ::1] ends = np.full((threads, 16), values[0] if rows else 0, np.int64)
+    for row in prange(0, rows, 2048, nogil=True, num_threads=threads, schedule="static"):
+        find_ends(&values[row], min(rows - row, 2048), &ends[threadid(), 0])
+    cdef int64_t least = np.min(ends), greatest = np.max(ends)
     codes = np.empty(rows, np.int32)
     if <uint64_t>greatest - <uint64_t>least < <uint64_t>rows:
-        return codes, code_by_offset(values, codes, least, greatest - least + 1)
+        return codes, code_by_offset(values, codes, least, greatest - least + 1, threads)
     return codes, code_by_hash(values, codes)
 
 

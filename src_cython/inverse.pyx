@@ -209,7 +209,7 @@ def select(pattern, schedule, const double[:, ::1] values, const double[:, :, ::
         raise ValueError("The vectors do not fit the matrix.")
     cdef const index_t[:, ::1] subtrees = schedule.subtrees
     cdef const index_t[::1] top = schedule.top, counting = np.arange(pattern.tallest + 1, dtype=np.int32)
-    cdef const offset_t[::1] homes = schedule.homes(sides * pattern.below * (pattern.below + lanes))
+    cdef const offset_t[::1] homes = schedule.square_homes(sides, lanes)
     cdef double[:, ::1] inverse = np.empty_like(values)
     cdef double[::1] sums = np.empty(sides * vectors.shape[1] * lanes + 1)
     cdef double[::1] room = np.empty(max(threads * each, room_for(pattern.tallest, lanes, sides)))

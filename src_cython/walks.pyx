@@ -8,7 +8,7 @@ import numpy as np
 from common cimport hot, index_t, inlined, offset_t, on_cache_line
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabsf
-from libc.stdlib cimport calloc, free
+from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
 # The walks out of a patch cover nearly the same units, so they go side by side in vector lanes.
@@ -176,7 +176,7 @@ def product_traces(
     cdef unsigned char[::1] taken = np.zeros(n, np.uint8)
     cdef index_t[:, :, ::1] lists = np.zeros((threads, 2, n), np.int32)
     # Only as much of this is ever touched, and so allotted, as the largest ball needs.
-    cdef float* rooms = <float*>calloc(threads * 4 * each + 16, sizeof(float))
+    cdef float* rooms = <float*>malloc((threads * 4 * each + 16) * sizeof(float))
     if rooms == NULL:
         raise MemoryError("There is no room for the walks.")
     cdef float* aligned = <float*>on_cache_line(rooms)

@@ -6,7 +6,7 @@ import platform
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import metadata
@@ -66,6 +66,16 @@ def measure(work: Callable[[], Any], budget: float = 3.0, cholmod: bool = False)
             if linux and len(times) == 1:
                 extra = _status("VmHWM") - before
     return Timing(min(times), extra, result)
+
+
+def in_turn(works: Sequence[Callable[[], Any]], each: float, budget: float) -> list[Timing]:
+    """Measure the works in two or more rounds, so that a slow spell of the machine hits them alike."""
+    best, start, rounds = [measure(work, each) for work in works], time.perf_counter(), 1
+    while rounds < 2 or time.perf_counter() - start < budget:
+        for timing, work in zip(best, works, strict=True):
+            timing.seconds = min(timing.seconds, measure(work, each).seconds)
+        rounds += 1
+    return best
 
 
 def verdict(met: bool) -> str:

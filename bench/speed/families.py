@@ -8,7 +8,7 @@ from scipy import sparse
 import spdpd
 from bench.report import table
 from bench.speed import plain
-from bench.speed.common import KEYS, Case, Timing, measure, verdict
+from bench.speed.common import KEYS, Case, Timing, in_turn, measure, verdict
 from bench.speed.peers import quietly, spreg_inputs
 from spdpd import simulate
 from spdpd._kernels.lagrange import multiplier
@@ -45,15 +45,9 @@ def section() -> str:
         fit = case.fit(spdpd.Dynamic)
         return fit.impacts(), fit.impacts("long")
 
-    static = measure(lambda: case.fit(spdpd.FixedEffects))
+    static, timing = in_turn([lambda: case.fit(spdpd.FixedEffects), dynamic], 2, 10)
     rows.append(
-        at_most(
-            "`Dynamic`, corrected, with both impacts; T = 20",
-            measure(dynamic),
-            "the static lag fit",
-            static,
-            2,
-        )
+        at_most("`Dynamic`, corrected, with both impacts; T = 20", timing, "the static lag fit", static, 2)
     )
 
     case = Case.draw(weights, 10, spatial_lag=0.3, spatial_error=0.4, effect_error=0.2, serial=0.3)
@@ -102,10 +96,8 @@ def section() -> str:
             for used in (False, True)
         )
         note = (
-            "\n\n"
-            "The `cholmod` extra serves only exact log-determinants from 20,000 units on, so it changes no "
-            "other figure on "
-            f'this page. Here a lag fit with `logdet="exact"` takes {own} without it and {extra} with it.'
+            "\n\nThe `cholmod` extra serves only exact log-determinants of symmetric links, from 20,000 "
+            f'units on. Here a lag fit with `logdet="exact"` takes {own} without it and {extra} with it.'
         )
     return (
         "### The other models at 100,000 units\n\nT = 10 unless stated. The factorisation is numeric "

@@ -1,19 +1,35 @@
 """Each kernel beside a good NumPy or SciPy version, on the same renumbered matrix."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from scipy.sparse import csgraph
 
 import spdpd
 from bench.report import table
 from bench.speed import plain
-from bench.speed.common import measure
+from bench.speed.common import in_turn, measure, verdict
 from spdpd import simulate
-from spdpd._kernels import lagrange
+from spdpd._kernels import index, lagrange
 from spdpd._linalg import series
-from spdpd._linalg.compress import compress
-from spdpd._linalg.probes import signs
+from spdpd._linalg.compress import compress, weighted_sum
+from spdpd._linalg.pattern import Pattern
+from spdpd._linalg.probes import signs, unit_vectors
+from spdpd._linalg.space import Space
+
+
+class Kernel(NamedTuple):
+    label: str
+    ours: Callable[[], Any]
+    theirs: Callable[[], Any]
+    # The bytes that must move.
+    traffic: float
 
 
 def bandwidth() -> float:
@@ -57,78 +73,142 @@ def newton(terms):
             return 2 * np.log1p(multiplier @ terms).sum()
 
 
-def section() -> str:
-    rng, space = np.random.default_rng(0), simulate.irregular_map(500_000, shuffle=True)._space
-    middling = simulate.irregular_map(100_000, shuffle=True)._space
+def inverse_diagonal(factor, n, blocks):
+    return np.concatenate([factor.solve(block)[block > 0] for block in islice(unit_vectors(n), blocks)])
+
+
+def renumber(matrix):
+    order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    return matrix[order][:, order].sorted_indices()
+
+
+def scatter(values, cells, out):
+    out[cells] = values
+    return np.count_nonzero(~np.isfinite(values))
+
+
+def cases() -> list[Kernel]:
+    rng, weights = np.random.default_rng(0), simulate.irregular_map(500_000, shuffle=True)
+    space, middling = weights._space, simulate.irregular_map(100_000, shuffle=True)._space
     matrix, twin, links = space.matrix, space.similar, 12 * space.matrix.nnz
     columns, probes = list(rng.standard_normal((5, space.n, 10))), signs(rng, space.n, 16)
     terms, block = rng.standard_normal((5, 1_000_000)) + 0.002, rng.standard_normal((middling.n, 64))
-    system = sparse.eye_array(middling.n) - 0.5 * middling.matrix
-    ours, theirs, single = middling.factorise(0.5), plain.factorise(system), twin.astype(np.float32)
-
-    def walks():
-        return series.exact_moments(space, series.enclosing(space), 4)
-
-    # Label, ours, theirs, the bytes that must move, and whether ours is threaded.
-    cases = [
-        (
+    system, single = sparse.eye_array(middling.n) - 0.5 * middling.matrix, twin.astype(np.float32)
+    ours, theirs = middling.factorise(0.5), plain.factorise(system)
+    values, out, ids = columns[0].ravel(), np.empty(10 * space.n), np.repeat(rng.permutation(space.n), 10)
+    cells = (10 * ids + np.tile(np.arange(10), space.n)).astype(np.int32)
+    slopes, raw, spread = rng.standard_normal(5), weights.matrix, 977 * ids
+    return [
+        Kernel(
             "Lag, demeaning and cross products of 5 columns",
             lambda: compress(columns, columns, space, demean=True),
             lambda: cross_products(matrix, columns),
-            5 * columns[0].nbytes + links,
-            True,
+            5 * values.nbytes + links,
         ),
-        (
+        Kernel(
             "Chebyshev moments to order 24, 16 probes",
             lambda: series.probe_moments(space, series.enclosing(space), 24, probes),
             lambda: moments(single, probes, 24),
             12 * (3 * probes.nbytes + links * 2 / 3),
-            True,
         ),
-        ("Exact traces to order 8", walks, lambda: power_traces(twin, 4), links, True),
-        (
+        Kernel(
+            "Exact traces to order 8",
+            lambda: series.exact_moments(space, series.enclosing(space), 4),
+            lambda: power_traces(twin, 4),
+            links,
+        ),
+        Kernel(
             "Lagrange multiplier, a million terms",
             lambda: lagrange.multiplier(terms, spdpd.get_threads()),
             lambda: newton(terms),
             3 * terms.nbytes,
-            True,
         ),
-        (
+        Kernel(
+            "Factorisation, n = 100,000",
+            lambda: middling.factorise(0.5),
+            lambda: plain.factorise(system),
+            ours.values.nbytes,
+        ),
+        Kernel(
             "Solve for 64 columns, n = 100,000",
             lambda: ours.solve(block),
             lambda: theirs.solve(block),
             4 * ours.values.nbytes + 6 * block.nbytes,
-            True,
         ),
-        (
-            "Factorisation, n = 100,000",
-            lambda: middling.factorise(0.5),
-            lambda: plain.factorise(system),
+        Kernel(
+            "Selected inverse, n = 100,000, against solves for only 640 of its diagonal entries",
+            ours.select,
+            lambda: inverse_diagonal(theirs, middling.n, 10),
             2 * ours.values.nbytes,
-            False,
+        ),
+        Kernel(
+            "Weighted sum of 5 columns",
+            lambda: weighted_sum(zip(slopes, columns, strict=True), columns[0].shape),
+            lambda: sum(slope * column for slope, column in zip(slopes, columns, strict=True)),
+            6 * values.nbytes,
+        ),
+        Kernel(
+            "Placing a long column in the panel",
+            lambda: index.scatter(values, cells, out, spdpd.get_threads()),
+            lambda: scatter(values, cells, out),
+            2 * values.nbytes + cells.nbytes,
+        ),
+        Kernel(
+            "Coding ids that lie far apart, by hashing",
+            lambda: index.code_integers(spread, spdpd.get_threads()),
+            lambda: pd.factorize(spread),
+            1.5 * ids.nbytes,
+        ),
+        Kernel(
+            "Coding consecutive ids",
+            lambda: index.code_integers(ids, spdpd.get_threads()),
+            lambda: pd.factorize(ids),
+            1.5 * ids.nbytes,
+        ),
+        Kernel(
+            "Renumbering the map",
+            lambda: Space.ordered(raw, weights._rank),
+            lambda: renumber(raw),
+            2.5 * links,
+        ),
+        Kernel(
+            "Ordering and analysis, against SuperLU with its factorisation, n = 100,000",
+            lambda: Pattern.of([middling.matrix], symmetric=True),
+            lambda: plain.factorise(system),
+            12 * middling.matrix.nnz,
         ),
     ]
-    speed, rows = bandwidth(), []
-    for label, kernel, reference, moved, threaded in cases:
-        spdpd.set_threads(1)
-        one = measure(kernel, 2)
-        spdpd.set_threads(2)
-        two, other = measure(kernel, 2), measure(reference, 2)
+
+
+def on_threads(count: int, work: Callable[[], Any]) -> Any:
+    spdpd.set_threads(count)
+    try:
+        return work()
+    finally:
         spdpd.set_threads(None)
-        gain = f"{one.seconds / two.seconds:.2f}" if threaded else "not threaded"
-        rows.append(
-            [label, two, f"{other.seconds / two.seconds:.1f}", gain, f"{moved / two.seconds / speed:.0%}"]
+
+
+def section() -> str:
+    speed, rows = bandwidth(), []
+    for kernel in cases():
+        one, two, other = in_turn(
+            [*(partial(on_threads, count, kernel.ours) for count in (1, 2)), kernel.theirs], 0.5, 12
         )
-    header = [
-        "Kernel",
-        "Time",
-        "Times faster than NumPy or SciPy (target 5)",
-        "Two threads against one (target 1.6)",
-    ]
+        faster, gain = other.seconds / two.seconds, one.seconds / two.seconds
+        rows.append(
+            [
+                kernel.label,
+                two,
+                f"{faster:,.1f}: {verdict(faster >= 5)}",
+                f"{gain:.2f}: {verdict(gain >= 1.6)}",
+                f"{kernel.traffic / two.seconds / speed:.0%}",
+            ]
+        )
+    header = ["Times faster than NumPy or SciPy (target 5)", "Two threads against one (target 1.6)"]
     return (
         "### Kernels\n\n"
         "n = 500,000 and T = 10 unless stated. The last column is the least traffic that the work needs, "
         f"over the {speed / 1e9:.0f} GB/s of two threads copying arrays; a low share means that arithmetic "
         "or latency is the limit. SuperLU cannot reuse an analysis, and our factorisation does.\n\n"
-        + table([*header, "Share of bandwidth"], rows)
+        + table(["Kernel", "Time", *header, "Share of bandwidth"], rows)
     )

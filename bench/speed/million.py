@@ -1,5 +1,7 @@
 """A million units."""
 
+from importlib.util import find_spec
+
 import numpy as np
 
 import spdpd
@@ -32,19 +34,24 @@ def section() -> str:
             cube = np.ascontiguousarray(case.data[["y", "x1", "x2", "x3"]].to_numpy().T).reshape(
                 4, UNITS, PERIODS
             )
-            floor = measure(lambda cube=cube: bare(cube))
+            floor = measure(lambda cube=cube: bare(cube), 10)
             pyfixest.feols(f"{FORMULA} | unit", case.data.head(1000))
             peer = measure(lambda case=case: pyfixest.feols(f"{FORMULA} | unit", case.data, vcov="iid").se())
             moments = measure(lambda case=case: case.fit(spdpd.GeneralizedMoments).std_errors)
             del cube
-        ours = measure(lambda case=case: case.fit(spdpd.FixedEffects).numerical_error, budget=20)
+
+        def fit(case=case):
+            return case.fit(spdpd.FixedEffects).numerical_error
+
+        ours = measure(fit, 30)
         timings.append(ours)
         ratio, share = ours.seconds / floor.seconds, ours.extra / frame
         speed, memory = (
             f"{ratio:.1f} ({most}: {verdict(ratio <= most)})",
             f"{share:.2f} (2: {verdict(share <= 2)})",
         )
-        rows.append([label, ours, speed, memory, f"{ours.result:.3f}"])
+        extra = measure(fit, 20, cholmod=True) if find_spec("sksparse") else "not installed"
+        rows.append([label, ours, speed, memory, f"{ours.result:.3f}", extra])
     return (
         "### A million units\n\n"
         "The fixed-effects lag model at T = 10 with three regressors, on an irregular map with shuffled "
@@ -57,6 +64,7 @@ def section() -> str:
                 "Times bare NumPy (target)",
                 "Extra memory in frames (target)",
                 "`numerical_error`",
+                "Time with `cholmod`",
             ],
             rows,
         )

@@ -11,7 +11,7 @@ from scipy import sparse
 import spdpd
 from bench.report import table
 from bench.speed import plain
-from bench.speed.common import FORMULA, KEYS, SHARED, Case, measure, verdict
+from bench.speed.common import FORMULA, KEYS, SHARED, Case, in_turn, measure, verdict
 from spdpd import diagnostics, simulate
 from spdpd._linalg.logdet import LogDeterminant, exact_traces
 
@@ -59,10 +59,9 @@ def counties() -> str:
 
     case = Counties()
     name = "ML_LagFE" if hasattr(spreg, "ML_LagFE") else "Panel_FE_Lag"
-    ours = measure(lambda: case.fit(spdpd.FixedEffects))
+    ours, peer = in_turn([lambda: case.fit(spdpd.FixedEffects), lambda: case.spreg(name)[0]], 3, 45)
     others = {
         "NumPy and SciPy": (lambda: plain.fixed_effects_lag(*case.arguments), lambda found: found[0][-2]),
-        f"spreg `{name}`": (lambda: case.spreg(name)[0], lambda found: float(found.rho)),
     }
     if find_spec("statspai"):
         from statspai.spatial import spatial_panel
@@ -73,11 +72,21 @@ def counties() -> str:
             lambda found: float(found.spatial_param_value),
         )
     rows = [["spdpd, exact", ours, "1", f"{ours.result.params['spatial_lag']:.6f}"]]
+    if find_spec("sksparse"):
+        others = {
+            "spdpd with `cholmod`": (
+                lambda: case.fit(spdpd.FixedEffects),
+                lambda found: found.params["spatial_lag"],
+            ),
+            **others,
+        }
     for label, (work, lag) in others.items():
-        theirs = measure(work)
+        theirs = measure(work, cholmod="cholmod" in label)
         ratio = theirs.seconds / ours.seconds
-        goal = f" (target 300: {verdict(ratio >= 300)})" if "spreg" in label else ""
-        rows.append([label, theirs, f"{ratio:.0f}{goal}", f"{lag(theirs.result):.6f}"])
+        rows.append([label, theirs, f"{ratio:.0f}", f"{lag(theirs.result):.6f}"])
+    ratio = peer.seconds / ours.seconds
+    goal = f"{ratio:.0f} (target 300: {verdict(ratio >= 300)})"
+    rows.append([f"spreg `{name}`", peer, goal, f"{float(peer.result.rho):.6f}"])
     return (
         "### US counties: fixed-effects lag model\n\nNCOVR: 3,085 counties, 4 periods, 5 regressors.\n\n"
         + table(["", "Time", "Times spdpd's", "Spatial lag"], rows)

@@ -17,8 +17,8 @@ from spdpd._likelihood.products import CrossProducts
 from spdpd._likelihood.serial import mean_direction, mean_precision, prais, prais_slope, solve_periods
 from spdpd._likelihood.static import ratios
 from spdpd._likelihood.structure import SPATIAL, Structure, Values
+from spdpd._linalg.iteration import reduced
 from spdpd._linalg.operators import Kronecker, Mapped, Outer, Vector, Word, apply, invert, join, transpose
-from spdpd._linalg.series import reduced
 from spdpd._linalg.traces import Tracer
 from spdpd._types import Array
 

@@ -200,6 +200,8 @@ def _for_formulaic(values: pd.Series | Array) -> Any:
 
 
 def _product(factors: tuple[Factor, ...], inputs: Inputs) -> Array:
+    if len(factors) == 1 and (name := factors[0].columns.get(str(factors[0].code))):
+        return np.asarray(inputs[name])
     parts = []
     with np.errstate(all="ignore"):
         for factor in factors:

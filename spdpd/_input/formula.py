@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from spdpd._errors import DataError
@@ -46,11 +46,11 @@ class Side:
     intercept: bool
     parsed: Any
 
-    @property
+    @cached_property
     def factors(self) -> list[Factor]:
         return [factor for factors in self.terms.values() for factor in factors]
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for factor in self.factors for name in factor.columns.values()))
 

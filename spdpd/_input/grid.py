@@ -118,7 +118,7 @@ def read_grid(frame: pd.DataFrame, unit: Hashable, time: Hashable, ordered: bool
     for role, values in zip(("unit", "time"), keys, strict=True):
         name = role if values.name is None else values.name
         try:
-            codes, labels = factorize(values)
+            codes, labels = factorize(values, any_order=True)
         except TypeError:
             raise DataError(f"The {role} column {name!r} must hold numbers, text or dates.") from None
         if codes.min() < 0:
@@ -133,5 +133,6 @@ def read_grid(frame: pd.DataFrame, unit: Hashable, time: Hashable, ordered: bool
     line = timeline(periods, str(periods.name), levels)
     if ordered:
         require_sequence(periods, line, str(periods.name))
-    period_codes = inverse(line.order)[period_codes]
+    if (np.diff(line.order) < 0).any():
+        period_codes = inverse(line.order)[period_codes]
     return Grid(unit_codes, period_codes, units, periods[line.order], levels, line.ambiguous)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spdpd._kernels.index import code_integers
+from spdpd._threads import get_threads
 from spdpd._types import Array
 
 _WHOLE = re.compile(r"([+-]?)0*([0-9]+)(?:\.0*)?")
@@ -54,10 +55,10 @@ def plain_index(labels: Any) -> pd.Index:
     return index.infer_objects() if index.dtype == object else index
 
 
-def factorize(values: pd.Series | pd.Index) -> tuple[Array, pd.Index]:
-    """Return int32 codes, -1 where a value is missing, and the distinct labels."""
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
-        codes, distinct = code_integers(values.to_numpy(np.int64))
+def factorize(values: pd.Series | pd.Index, any_order: bool = False) -> tuple[Array, pd.Index]:
+    """Return int32 codes, -1 where a value is missing, and the distinct labels in the order of appearance."""
+    if any_order and isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        codes, distinct = code_integers(np.ascontiguousarray(values.to_numpy(np.int64)), get_threads())
         return codes, pd.Index(distinct, copy=False)
     codes, labels = values.factorize()
     return codes.astype(np.int32), plain_index(labels)

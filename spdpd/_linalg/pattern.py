@@ -57,7 +57,6 @@ class Pattern:
         widths, heights = np.diff(first), heights.astype(np.int64)
         self.starts = np.concatenate([[0], np.cumsum(heights)])
         self.panels = np.concatenate([[0], np.cumsum(heights * widths)])
-        self.below = heights - widths
         self.tallest = int(heights.max())
         self.eldest, self.sibling = symbolic.children(parent)
         self._schedules: dict[int, Schedule] = {}

@@ -83,10 +83,10 @@ def _turned_trace_of_twin(space: Space, a: float, mass: Array, trace: float) -> 
     pattern, counting = space.pattern, np.arange(space.n + 1, dtype=np.int32)
     step, mixed = 5e-4 * distance(space, a) * space.radius, np.ones(space.n)
     up, down = step * mass / mass.max(), step * mass.min() / mass
+    shifted = csr_array((np.ones(space.n), counting[:-1], counting), shape=(space.n, space.n))
     for first, second in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-        diagonal = 1 + first * up + second * down
-        shifted = csr_array((diagonal, counting[:-1], counting), shape=(space.n, space.n))
-        found = pivots(pattern, [Term(1, shifted), Term(-a, space.similar)]) / diagonal[pattern.order]
+        shifted.data = 1 + first * up + second * down
+        found = pivots(pattern, [Term(1, shifted), Term(-a, space.similar)]) / shifted.data[pattern.order]
         mixed = mixed * found if first == second else mixed / found
     return (-float(np.log(mixed).sum()) / (4 * up[0] * down[0]) - 2 * a * trace) / a**2
 

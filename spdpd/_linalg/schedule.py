@@ -1,5 +1,6 @@
 """Which thread takes which supernodes of a factorisation, and where their blocks wait."""
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -40,6 +41,7 @@ class Schedule:
         self.threads = threads if self.work > _LEAST else 1
         limit = min(self.work / (3 * threads), _ROUND) if self.threads > 1 else 0
         self._parent, self._groups = parent, symbolic.subtrees(parent, work, limit)
+        self._below = heights - widths
         self.top = np.flatnonzero(self._groups == 0).astype(np.int32)
         self.tallest = int(heights.max(initial=0, where=self._groups > 0))
         sizes, totals = (np.bincount(self._groups, weights)[1:] for weights in (None, work))
@@ -49,6 +51,14 @@ class Schedule:
         self.subtree_rounds = _rounds(totals[ranked], 4 * _ROUND * threads)
         self.top_rounds = _rounds(work[self.top], _ROUND)
 
-    def homes(self, sizes: Array) -> Array:
-        """Where the block between each supernode and its parent is kept; the last value is the room."""
-        return symbolic.homes(self._parent, self._groups, sizes)
+    @cached_property
+    def _packed(self) -> Array:
+        return symbolic.homes(self._parent, self._groups, self._below * (self._below + 1) // 2)
+
+    def packed_homes(self, count: int) -> Array:
+        """Where each supernode leaves this many triangles for its parent; the last value is the room."""
+        return self._packed * count
+
+    def square_homes(self, count: int, lanes: int) -> Array:
+        """The same for squares, each with some vectors beside it."""
+        return symbolic.homes(self._parent, self._groups, count * self._below * (self._below + lanes))

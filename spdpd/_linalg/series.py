@@ -21,9 +21,6 @@ from spdpd._linalg.probes import BATCH, signs
 from spdpd._threads import get_threads
 from spdpd._types import Array
 
-# Past this many steps of an iterative solve, a map is quicker to factorise.
-_MOST_STEPS = 120
-
 
 @dataclass(frozen=True)
 class Ellipse:
@@ -181,55 +178,3 @@ class Series:
 def enclosing(links: Links, powers: bool = False) -> Ellipse:
     """An ellipse around the spectrum that needs no eigenvalue but a bound on the largest."""
     return Ellipse(-links.radius, links.radius, 0.0 if powers else 1.0 if links.twin else 0.5)
-
-
-def solve_steps(ellipse: Ellipse, a: float, tolerance: float) -> int:
-    """The products with W that an iterative solve should take."""
-    return int(np.log(tolerance) / np.log(np.clip(abs(float(ellipse.split(a)[1])), 1e-3, 0.999))) + 1
-
-
-def reduced(block: Array, tolerance: float) -> tuple[Array, float]:
-    """A block in the precision that a tolerance needs, and the factor that gives it back its size."""
-    dtype = np.float32 if tolerance >= 1e-5 else np.float64
-    if block.dtype == dtype:
-        return np.ascontiguousarray(block), 1.0
-    # Scaled, so that single precision holds data of any size.
-    size = max(abs(float(block.max())), abs(float(block.min()))) or 1.0
-    return np.divide(block, size, out=aligned(block.shape, dtype), casting="unsafe"), size
-
-
-def iterate(links: Links, a: float, block: Array, transposed: bool, tolerance: float) -> Array | None:
-    """Solve ``(I - a W) x = block`` by a three-term iteration; None if that would be slow.
-
-    A loose tolerance is met in single precision. The solution has the precision of the block.
-    """
-    matrix = links.transposed if transposed else links.matrix
-    if abs(a) * links.radius >= 1:
-        return None
-    right, size = reduced(block, tolerance)
-    dtype = right.dtype.type
-    data, stride = links.entries(matrix, dtype), max(1, len(right) // 2000)
-    for ellipse in (enclosing(links), enclosing(links, powers=True))[: 1 if links.twin else 2]:
-        k, r = (float(part) for part in ellipse.split(a))
-        expected, first = solve_steps(ellipse, a, tolerance), 0.0
-        if abs(r) > 0.98 or (expected > _MOST_STEPS and links.factorisation_work < np.inf):
-            return None
-        current, previous = np.divide(right, k, out=aligned(right.shape, dtype)), aligned(right.shape, dtype)
-        for step in range(2 * expected + 10):
-            products.multiply(
-                matrix.indptr, matrix.indices, data, current, previous, a * links.radius / k, 0,
-                -ellipse.squeeze * r * r * (step > 0), right, 1 / k, False, get_threads(),
-            )  # fmt: skip
-            current, previous = previous, current
-            if step < 0.8 * expected - 2 and step % 8:
-                continue
-            sample = current[::stride]
-            change = np.square(sample - previous[::stride], dtype=float).sum() * (r / (1 - abs(r))) ** 2
-            if step >= 0.8 * expected - 2 and change <= tolerance**2 * np.square(sample, dtype=float).sum():
-                del previous, right
-                return current if block.dtype == dtype else np.multiply(current, size, dtype=float)
-            # Growth means eigenvalues outside the ellipse.
-            first = first or change
-            if not change <= 1e4 * first:
-                break
-    return None

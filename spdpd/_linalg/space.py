@@ -7,10 +7,10 @@ from scipy.sparse import csr_array
 
 from spdpd._errors import AccuracyWarning, WeightsError, warn
 from spdpd._kernels import graph
+from spdpd._linalg.iteration import iterate
 from spdpd._linalg.links import EXACT_UNITS, Links
 from spdpd._linalg.logdet import METHODS, LogDeterminant
 from spdpd._linalg.pattern import as_csr
-from spdpd._linalg.series import iterate
 from spdpd._threads import get_threads
 from spdpd._types import Array
 

@@ -10,12 +10,13 @@ from functools import reduce
 
 import numpy as np
 
+from spdpd._linalg.iteration import solve_steps
 from spdpd._linalg.links import EXACT_UNITS
 from spdpd._linalg.operators import EXACTLY, Outer, Projection, Spatial, Word, apply, transpose
 from spdpd._linalg.pattern import adjacency
 from spdpd._linalg.probes import BATCH, WIDTH, far_apart, signs, unit_vectors
 from spdpd._linalg.resolvents import Known, closed_diagonal, closed_form, closed_pairs
-from spdpd._linalg.series import enclosing, solve_steps
+from spdpd._linalg.series import enclosing
 from spdpd._linalg.space import Space
 from spdpd._types import Array
 

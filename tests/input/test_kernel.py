@@ -5,22 +5,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from spdpd._input.labels import factorize
 from spdpd._kernels.index import code_integers, fill_cells, scatter
 
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1)) | st.lists(st.integers(-3, 3)))
-def test_codes_match_pandas(values):
-    values = np.array(values, np.int64)
-    for ours, theirs in zip(code_integers(values), pd.factorize(values), strict=True):
-        assert_array_equal(ours, theirs)
+def test_codes_index_the_distinct_values(values):
+    codes, distinct = code_integers(np.array(values, np.int64), 2)
+    assert distinct[codes].tolist() == values
+    assert sorted(distinct) == sorted(set(values))
 
 
-@pytest.mark.parametrize("spacing", [1, 2**40])
-def test_codes_of_many_strided_values(spacing):
-    values = (np.random.default_rng(0).integers(-20_000, 20_000, 200_000) * spacing)[::-2]
-    codes, distinct = code_integers(values)
+@pytest.mark.parametrize("spacing", [1, 3, 2**40])
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_codes_of_many_strided_values(spacing, repeats):
+    values = np.repeat(np.random.default_rng(0).integers(-2000, 2000, 300_001) * spacing, repeats)[::-2]
+    codes, distinct = factorize(pd.Series(values, copy=False), any_order=True)
     assert_array_equal(distinct[codes], values)
-    assert_array_equal(distinct, pd.unique(values))
+    assert_array_equal(np.sort(distinct), np.unique(values))
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -154,6 +154,14 @@ def test_solves_where_eigenvalues_lie_outside_the_first_ellipse(a):
     assert bool(space._factors) == (a > 0.9)
 
 
+@pytest.mark.parametrize("place", [0, 5, 10])
+def test_an_iteration_that_diverges_in_one_corner_of_the_map_is_noticed(place):
+    parts = [spdpd.Weights.ring(size).matrix for size in (20_000 + place, 20_000)]
+    space = space_of(sparse.block_diag([parts[0], np.roll(np.eye(3), 1, axis=1), parts[1]]))
+    block = np.random.default_rng(3).standard_normal((space.n, 1))
+    assert_allclose(space.lag(space.solve(0.7, block), scale=-0.7, shift=1), block, atol=1e-10)
+
+
 @pytest.mark.parametrize("kind", ["components", "two neighbours"])
 def test_the_null_space_of_i_minus_w(kind):
     blocks = sparse.block_diag([make("contiguity", size).matrix for size in (9, 30, 14)])
