@@ -117,7 +117,12 @@ def _fixed_t(weights: Weights, effects: str, law: str, rng: np.random.Generator)
 
 def fixed_t(run: Runner) -> str:
     replications, weights = 700, simulate.irregular_map(2500)
-    designs = {"unit effects, normal": ("individual", "normal"), "two-way, skewed": ("twoway", "chi2")}
+    designs = {
+        "unit effects, normal": ("individual", "normal"),
+        "two-way, skewed": ("twoway", "chi2"),
+        "unit effects, skewed": ("individual", "chi2"),
+        "two-way, normal": ("twoway", "normal"),
+    }
     return section(
         '`bias_correction="fixed-T"` on an irregular map at n = 2,500, T = 5, with `time_lag` 0.5, '
         "`space_time_lag` 0.1 and `spatial_lag` 0.3, and normal or chi-squared(4) errors. "

@@ -23,7 +23,7 @@ def _estimates(weights: Weights, estimator: str, rng: np.random.Generator) -> di
 
 
 def coverage(run: Runner) -> str:
-    replications, weights = 300, Weights.lattice(30, 30, "rook")
+    replications, weights = 1000, Weights.lattice(30, 30, "rook")
     return section(
         "`DynamicError` on a rook lattice at n = 900, T = 4, with `time_lag` and `spatial_error` 0.5 and "
         f"the other parameters 1. {run.count(replications)} replications. The process starts 20 periods "

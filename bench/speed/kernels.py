@@ -191,17 +191,16 @@ def on_threads(count: int, work: Callable[[], Any]) -> Any:
 def section() -> str:
     speed, rows = bandwidth(), []
     for kernel in cases():
-        one, two, other = in_turn(
-            [*(partial(on_threads, count, kernel.ours) for count in (1, 2)), kernel.theirs], 0.5, 12
-        )
-        faster, gain = other.seconds / two.seconds, one.seconds / two.seconds
+        one, two = in_turn([partial(on_threads, count, kernel.ours) for count in (1, 2)], 0.3, 12)
+        ours, other = in_turn([partial(on_threads, 2, kernel.ours), kernel.theirs], 0.5, 5)
+        faster, gain = other.seconds / ours.seconds, one.seconds / two.seconds
         rows.append(
             [
                 kernel.label,
-                two,
+                ours,
                 f"{faster:,.1f}: {verdict(faster >= 5)}",
                 f"{gain:.2f}: {verdict(gain >= 1.6)}",
-                f"{kernel.traffic / two.seconds / speed:.0%}",
+                f"{kernel.traffic / ours.seconds / speed:.0%}",
             ]
         )
     header = ["Times faster than NumPy or SciPy (target 5)", "Two threads against one (target 1.6)"]

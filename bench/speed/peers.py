@@ -72,24 +72,16 @@ def counties() -> str:
             lambda found: float(found.spatial_param_value),
         )
     rows = [["spdpd, exact", ours, "1", f"{ours.result.params['spatial_lag']:.6f}"]]
-    if find_spec("sksparse"):
-        others = {
-            "spdpd with `cholmod`": (
-                lambda: case.fit(spdpd.FixedEffects),
-                lambda found: found.params["spatial_lag"],
-            ),
-            **others,
-        }
     for label, (work, lag) in others.items():
-        theirs = measure(work, cholmod="cholmod" in label)
+        theirs = measure(work)
         ratio = theirs.seconds / ours.seconds
         rows.append([label, theirs, f"{ratio:.0f}", f"{lag(theirs.result):.6f}"])
     ratio = peer.seconds / ours.seconds
     goal = f"{ratio:.0f} (target 300: {verdict(ratio >= 300)})"
     rows.append([f"spreg `{name}`", peer, goal, f"{float(peer.result.rho):.6f}"])
     return (
-        "### US counties: fixed-effects lag model\n\nNCOVR: 3,085 counties, 4 periods, 5 regressors.\n\n"
-        + table(["", "Time", "Times spdpd's", "Spatial lag"], rows)
+        "### US counties: fixed-effects lag model\n\nNCOVR: 3,085 counties, 4 periods, 5 regressors. The `cholmod` extra is not used at "
+        "this size.\n\n" + table(["", "Time", "Times spdpd's", "Spatial lag"], rows)
     )
 
 

@@ -47,7 +47,9 @@ def section() -> str:
                 def work(case=case, model=model, options=options):
                     return case.fit(model, **options).converged
 
-                seconds[name, n, periods] = measure(work, 1 if n < 100_000 else 3).seconds
+                # The largest fits get several runs too, or only the small ones would show their best.
+                budget = 1 if n < 100_000 else 3 if n * periods <= 1_000_000 else 18
+                seconds[name, n, periods] = measure(work, budget).seconds
                 if light and n >= 100_000:
                     memory[name, n, periods] = peak(work)
 
