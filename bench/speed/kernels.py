@@ -98,6 +98,14 @@ def cases() -> list[Kernel]:
     values, out, ids = columns[0].ravel(), np.empty(10 * space.n), np.repeat(rng.permutation(space.n), 10)
     cells = (10 * ids + np.tile(np.arange(10), space.n)).astype(np.int32)
     slopes, raw, spread = rng.standard_normal(5), weights.matrix, 977 * ids
+    used = signs(rng, space.n, 16)
+
+    def chebyshev():
+        used[:] = probes
+        found, growth = series.probe_moments(space, series.enclosing(space), 24, used)
+        assert growth < 100
+        return found
+
     return [
         Kernel(
             "Lag, demeaning and cross products of 5 columns",
@@ -107,7 +115,7 @@ def cases() -> list[Kernel]:
         ),
         Kernel(
             "Chebyshev moments to order 24, 16 probes",
-            lambda: series.probe_moments(space, series.enclosing(space), 24, probes),
+            chebyshev,
             lambda: moments(single, probes, 24),
             12 * (3 * probes.nbytes + links * 2 / 3),
         ),

@@ -80,8 +80,9 @@ def counties() -> str:
     goal = f"{ratio:.0f} (target 300: {verdict(ratio >= 300)})"
     rows.append([f"spreg `{name}`", peer, goal, f"{float(peer.result.rho):.6f}"])
     return (
-        "### US counties: fixed-effects lag model\n\nNCOVR: 3,085 counties, 4 periods, 5 regressors. The `cholmod` extra is not used at "
-        "this size.\n\n" + table(["", "Time", "Times spdpd's", "Spatial lag"], rows)
+        "### US counties: fixed-effects lag model\n\n"
+        "NCOVR: 3,085 counties, 4 periods, 5 regressors. The `cholmod` extra is not used at this size.\n\n"
+        + table(["", "Time", "Times spdpd's", "Spatial lag"], rows)
     )
 
 

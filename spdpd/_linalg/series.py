@@ -74,7 +74,10 @@ def exact_moments(links: Links, ellipse: Ellipse, depth: int) -> Array:
 
 
 def probe_moments(links: Links, ellipse: Ellipse, order: int, probes: Array) -> tuple[Array, float]:
-    """``z' F_j(W) z`` for each column z of signs and j up to an even order, and how far ``F_j z`` grew."""
+    """``z' F_j(W) z`` for each column z of signs and j up to an even order, and how far ``F_j z`` grew.
+
+    The probes may be overwritten.
+    """
     matrix, data, symmetric = links.similar, links.entries(links.similar, np.float32), links.twin is not None
     steps = order // 2 if symmetric else order
     dots = np.zeros((steps, 2, probes.shape[1]))
