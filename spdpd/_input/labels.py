@@ -56,7 +56,10 @@ def plain_index(labels: Any) -> pd.Index:
 
 
 def factorize(values: pd.Series | pd.Index, any_order: bool = False) -> tuple[Array, pd.Index]:
-    """Return int32 codes, -1 where a value is missing, and the distinct labels in the order of appearance."""
+    """Return int32 codes, -1 where a value is missing, and the distinct labels.
+
+    The labels come in the order of their appearance, unless ``any_order`` allows a quicker one.
+    """
     if any_order and isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
         codes, distinct = code_integers(np.ascontiguousarray(values.to_numpy(np.int64)), get_threads())
         return codes, pd.Index(distinct, copy=False)

@@ -173,7 +173,7 @@ def _frame(data: Any, evaluators: list[Evaluator], keys: tuple[Hashable, Hashabl
 def _evaluate(
     evaluators: list[Evaluator], frame: pd.DataFrame, grid: Grid, cells: Array, lenient: Sequence[bool]
 ) -> list[dict[str, Array]]:
-    """Evaluate each evaluator into (unit, period) arrays; a lenient one may be NaN in the first period."""
+    """Run each evaluator into (unit, period) arrays; a lenient one may be NaN in the first period."""
     faults: list[Incomplete] = []
 
     def report(name: str, values: Any, bad: Array, excused: bool) -> None:

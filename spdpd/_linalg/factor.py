@@ -41,7 +41,7 @@ def pivots(pattern: Pattern, terms: Sequence[Term], values: Array | None = None)
 
 
 def log_product(diagonal: Array) -> float:
-    """The logarithm of the absolute determinant with these pivots."""
+    """The logarithm of the absolute determinant with these pivots or eigenvalues."""
     with np.errstate(divide="ignore"):
         total = float(np.log(np.abs(diagonal)).sum())
     return total if np.isfinite(total) else -np.inf

@@ -167,8 +167,7 @@ class Links:
     def exact_logdet(self, coefficient: float) -> float:
         """Return ``ln|det(I - coefficient W)|``."""
         if self.small:
-            with np.errstate(divide="ignore"):
-                return float(np.log(np.abs(1 - coefficient * self.eigenvalues)).sum())
+            return log_product(1 - coefficient * self.eigenvalues)
         value = self._logdets.get(coefficient)
         if value is None and self._cholmod:
             value = self._cholmod.logdet(coefficient)

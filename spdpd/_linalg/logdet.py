@@ -257,6 +257,7 @@ class LogDeterminant:
         self._use(replace(self.series.plan, order=max(self.series.plan.order, order)))
         # The sum of squared weights sets the scale of the information about a coefficient.
         tolerance = 0.01 * (2 * links.matrix.data @ links.matrix.data / periods) ** 0.5
+        # No factorisation gives these traces, so the series gets more work than in a search.
         budget = 400 * links.matrix.nnz if self.asked == "auto" else self._most
         while self.error(a) > tolerance and (plan_after := self._next_plan(a, tolerance, budget)):
             self._use(plan_after)

@@ -103,10 +103,9 @@ class Tracer:
 
         def part(block: Array) -> tuple[Array, Array]:
             images = _Images(block, self.tolerance)
-            squares = [np.einsum("ij,ij->", images[words[i]], images[words[i]]) for i in probed]
-            return np.array([np.einsum("ij,ij->i", block, images[words[i]]) for i in probed]), np.array(
-                squares
-            )
+            found = [images[words[i]] for i in probed]
+            entries = [np.einsum("ij,ij->i", block, image) for image in found]
+            return np.array(entries), np.array([np.einsum("ij,ij->", image, image) for image in found])
 
         if probed and self._by_units:
             # Errors in single entries cancel in any sum over the units, so they may be larger.
@@ -173,11 +172,12 @@ class Tracer:
         if self._closed(words):
             return closed_pairs(words, self.size, self.known)
         if self._by_units:
-            return self._over_units(
-                words,
-                lambda block: _products(words, block, self.tolerance, by_probe=False),
-                lambda squares: np.outer(squares, squares) ** 0.5,
-            )
+
+            def part(block: Array) -> tuple[Array, Array]:
+                total, squares = _products(words, block, self.tolerance)
+                return total, squares.sum(axis=1)
+
+            return self._over_units(words, part, lambda squares: np.outer(squares, squares) ** 0.5)
         rng, count = np.random.default_rng([self.seed, 1]), 4 if self.size > 200_000 else BATCH
         if self.paired:
             count = 4 * count if self.size < 100_000 else count
@@ -227,9 +227,7 @@ class Tracer:
         return total / squares.shape[1]
 
 
-def _products(
-    words: Sequence[Word], block: Array, tolerance: float, by_probe: bool = True
-) -> tuple[Array, Array]:
+def _products(words: Sequence[Word], block: Array, tolerance: float) -> tuple[Array, Array]:
     # The sums of z' a b z over the probes z, and the squared lengths of b z.
     images = _Images(block, tolerance)
     left, right = [images[transpose(word)] for word in words], [images[word] for word in words]
@@ -240,7 +238,7 @@ def _products(
         a, b = (np.array([image[first : first + rows] for image in side]) for side in (left, right))
         total += a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
         squares += np.einsum("wij,wij->wj", b, b)
-    return (total + total.T) / 2, squares if by_probe else squares.sum(axis=1)
+    return (total + total.T) / 2, squares
 
 
 def _has_outer(word: Word) -> bool:
