@@ -16,6 +16,9 @@ from pathlib import Path
 
 # Each thread has scratch space of its own, so a mistyped count must not be taken at its word.
 _MOST = 256
+# A team of threads spins while it waits, and on shared cores one that has lost its turn holds up the
+# rest for milliseconds. So work must take about that long, at a nanosecond or so for each step.
+_LEAST_SHARED_WORK = 3e6
 # Linux's PF_FORKNOEXEC, in the ninth field of /proc/self/stat: the seventh after the program's name.
 _FORKED_WITHOUT_EXEC = 0x40
 _FLAGS_FIELD = 6
@@ -38,7 +41,8 @@ def set_threads(count: int | None) -> None:
     """Set the number of threads of the kernels; ``None`` restores the default.
 
     The default is ``SPDPD_NUM_THREADS``, then ``OMP_NUM_THREADS``, then the number of usable
-    processors, within a container's quota. A forked process always uses one. Results do not depend on it.
+    processors, within a container's quota. A forked process always uses one, and so does any step that takes
+    less than a few milliseconds. Results do not depend on it.
 
     Examples
     --------
@@ -68,6 +72,14 @@ def get_threads() -> int:
     if _forked:
         return 1
     return _chosen or _default()
+
+
+def threads_for(work: float) -> int:
+    """Return the threads for one call of a kernel: one, unless the work pays for a team.
+
+    ``work`` counts the steps that take about a nanosecond, such as a visit to a link for one column.
+    """
+    return get_threads() if work >= _LEAST_SHARED_WORK else 1
 
 
 @cache

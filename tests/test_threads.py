@@ -14,6 +14,7 @@ import pytest
 
 import spdpd
 from spdpd import simulate
+from spdpd._threads import threads_for
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, and reads /proc")
 
@@ -36,7 +37,7 @@ def test_a_child_fits_although_its_parent_used_openmp_before_the_import():
             signal.alarm(60)
             import spdpd
             spdpd.set_threads(2)
-            weights = spdpd.Weights.lattice(110, 110)
+            weights = spdpd.Weights.lattice(250, 250)
             data = spdpd.simulate.panel(weights, 10, {"x": 1.0, "spatial_lag": 0.4}, seed=1)
             print(spdpd.FixedEffects("y ~ x", data, weights, unit="unit", time="time").fit().converged)
         else:
@@ -75,6 +76,12 @@ def test_a_fork_waits_for_another_thread_s_import():
         print(status, spdpd.get_threads())
     """
     assert run(code) == ["0", "1", "0", "2"]
+
+
+def test_only_work_that_pays_for_them_gets_threads(monkeypatch):
+    monkeypatch.setattr("spdpd._threads._forked", False)
+    monkeypatch.setattr("spdpd._threads._chosen", 7)
+    assert [threads_for(work) for work in (0, 1e5, 1e8)] == [1, 1, 7]
 
 
 def test_the_default_thread_count_is_joblib_s(monkeypatch):

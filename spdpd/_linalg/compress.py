@@ -8,8 +8,11 @@ from spdpd._errors import DataError
 from spdpd._kernels import products
 from spdpd._kernels.compress import triangles
 from spdpd._linalg.matrix import WeightsMatrix
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
+
+# The steps of work in treating one value and folding it into the triangle.
+_FOLDING_STEPS = 4
 
 
 def triangle_of(rows: Array) -> Array:
@@ -43,7 +46,8 @@ def compress(
     arrays = [np.ascontiguousarray(column, dtype=float) for column in (*columns, *lagged)]
     flags = (np.arange(len(arrays)) >= len(columns)).astype(np.uint8)
     matrix = links.matrix if links is not None and len(lagged) else None
-    stacked = triangles(arrays, flags, matrix, offsets, demean, difference, means, get_threads())
+    threads = threads_for(_FOLDING_STEPS * len(arrays) * arrays[0].size)
+    stacked = triangles(arrays, flags, matrix, offsets, demean, difference, means, threads)
     if not np.isfinite(stacked).all():
         raise DataError("The squares of some values overflow. Rescale the variables beyond 1e150.")
     return stacked if len(stacked) == len(arrays) else triangle_of(stacked)
@@ -53,5 +57,6 @@ def weighted_sum(terms: Iterable[tuple[float, Array]], shape: tuple[int, ...]) -
     """Add up multiples of panel columns, in one pass."""
     pairs, total = [(weight, column) for weight, column in terms if weight], np.empty(shape)
     weights = np.array([weight for weight, _ in pairs], float)
-    products.weighted_sum([column.ravel() for _, column in pairs], weights, total.ravel(), get_threads())
+    threads = threads_for((len(pairs) + 1) * total.size)
+    products.weighted_sum([column.ravel() for _, column in pairs], weights, total.ravel(), threads)
     return total

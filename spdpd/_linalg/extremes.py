@@ -12,7 +12,7 @@ from spdpd._kernels import graph
 from spdpd._linalg.factor import Factor, Term
 from spdpd._linalg.flow import Flow
 from spdpd._linalg.pattern import Pattern, as_csr
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 # Up to this many units on cycles, all their eigenvalues take a fraction of a second.
@@ -144,7 +144,7 @@ def spectral_radius(matrix: csr_array) -> float:
     common = common_row_sum(matrix)
     if common is not None:
         return common
-    found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, get_threads())
+    found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, threads_for(matrix.nnz))
     if found is None:
         return asymmetric_end(matrix, "highest")
     _, data = found

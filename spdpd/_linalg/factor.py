@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from spdpd._kernels import factor, inverse, solves
 from spdpd._linalg.pattern import BLAS_UNITS, Pattern, require_room
 from spdpd._memory import require
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 
@@ -89,12 +89,15 @@ class Factor:
         scale = 1 / self.scale if transposed else self.scale
         if len(self.pattern.parent) == 1 and self.pattern.size > BLAS_UNITS:
             return self._solve_dense(block, scale[:, None], transposed)
-        return solves.solve(self.pattern, self.values, block, scale, transposed, False, get_threads())
+        return solves.solve(self.pattern, self.values, block, scale, transposed, False, self._threads(block))
+
+    def _threads(self, block: Array) -> int:
+        return threads_for(self.values.shape[1] * block.shape[1])
 
     def quadratic(self, block: Array) -> Array:
         """``block' A^-1 block`` for a symmetric A without ``scale``, at half the cost of a solve."""
         block = np.ascontiguousarray(block, dtype=float)
-        half = solves.solve(self.pattern, self.values, block, self.scale, False, True, get_threads())
+        half = solves.solve(self.pattern, self.values, block, self.scale, False, True, self._threads(block))
         return half.T @ (half / self.pivots[self.pattern.position, None])
 
     def _solve_dense(self, block: Array, scale: Array, transposed: bool) -> Array:

@@ -14,7 +14,7 @@ from spdpd._linalg import cholmod, extremes
 from spdpd._linalg.factor import Factor, Term, log_product, pivots
 from spdpd._linalg.flow import Flow, Growth
 from spdpd._linalg.pattern import BLAS_UNITS, Pattern, as_csr, is_dense
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 Key = TypeVar("Key")
@@ -42,6 +42,8 @@ _KEPT_LOGDETS = 21
 _RADIUS_STEPS, _RADIUS_MARGIN = 40, 1.02
 # A cache line in bytes, and the units up to which aligning a block takes longer than it saves.
 _CACHE_LINE, _UNALIGNED_UNITS = 64, 1000
+# A product with fewer columns than this is no quicker, because reading the links takes the time.
+_LEAST_PRODUCT_WIDTH = 4
 
 
 class SymmetricForm(NamedTuple):
@@ -106,7 +108,7 @@ class WeightsMatrix:
     def symmetric_form(self) -> SymmetricForm | None:
         """The symmetric matrix to which a diagonal scaling takes W, if there is one."""
         matrix = self.matrix
-        found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, get_threads())
+        found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, threads_for(matrix.nnz))
         if found is None:
             return None
         scale, data = found
@@ -151,9 +153,13 @@ class WeightsMatrix:
         out = aligned(block.shape, block.dtype) if self.n > _UNALIGNED_UNITS else np.empty_like(block)
         products.multiply(
             matrix.indptr, matrix.indices, data, block, out, scale, shift,
-            keep=0, extra=block, weight=0, dots=False, threads=get_threads(),
+            keep=0, extra=block, weight=0, dots=False, threads=self.product_threads(block),
         )  # fmt: skip
         return out
+
+    def product_threads(self, block: Array) -> int:
+        """The threads for a product with a block."""
+        return threads_for((self.matrix.nnz + self.n) * max(block.shape[1], _LEAST_PRODUCT_WIDTH))
 
     def entries(self, matrix: csr_array, dtype: type) -> Array:
         """The entries of W, its symmetric form or its transpose over ``radius``, safe in any precision."""

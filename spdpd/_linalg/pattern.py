@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spdpd._kernels import ordering, symbolic
-from spdpd._linalg.schedule import Schedule
+from spdpd._linalg.schedule import MULTIPLY_ADDS_PER_STEP, Schedule, front_work
 from spdpd._memory import require
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 # Past this share of non-zero entries, BLAS on the whole matrix is quicker than a sparse product.
@@ -63,6 +63,8 @@ class Pattern:
         self.starts = np.concatenate([[0], np.cumsum(heights)])
         self.panels = np.concatenate([[0], np.cumsum(heights * widths)])
         self.tallest = int(heights.max())
+        # The time of a symmetric factorisation, in multiply-adds.
+        self.work = float(front_work(widths, heights).sum())
         self.eldest, self.sibling = symbolic.children(parent)
         self._schedules: dict[int, Schedule] = {}
         # The most entries of which ``of`` told its check, so that another check needs no new analysis.
@@ -114,7 +116,7 @@ class Pattern:
 
     @property
     def schedule(self) -> Schedule:
-        threads = get_threads()
+        threads = threads_for(self.work / MULTIPLY_ADDS_PER_STEP)
         if threads not in self._schedules:
             self._schedules[threads] = Schedule(
                 self.parent, np.diff(self.first), np.diff(self.starts), threads

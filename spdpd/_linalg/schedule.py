@@ -8,12 +8,19 @@ from spdpd._cache import cached_property
 from spdpd._kernels import symbolic
 from spdpd._types import Array
 
-# In multiply-adds: the least work worth a second thread, and the most between two chances to interrupt.
-_LEAST, _ROUND = 2e6, 2e9
+# Within a front, this many multiply-adds take as long as one of the steps that ``threads_for`` counts.
+MULTIPLY_ADDS_PER_STEP = 10
+# The most multiply-adds between two chances to interrupt.
+_ROUND = 2e9
 # Moving an entry of a front takes as long as some 20 multiply-adds, and starting a front as 5,000.
 _MOVE, _START = 20, 5000
 # Each thread gets several subtrees, in all and in each round, so that unequal ones even out.
 _SUBTREES_PER_THREAD, _SUBTREES_PER_ROUND = 3, 4
+
+
+def front_work(widths: Array, heights: Array) -> Array:
+    """The time that each front takes in a symmetric factorisation, in multiply-adds."""
+    return np.square(heights, dtype=float) * (widths / 2 + _MOVE) + _START
 
 
 def _rounds(work: Array, most: float) -> list[tuple[int, int]]:
@@ -39,9 +46,9 @@ class Schedule:
     """
 
     def __init__(self, parent: Array, widths: Array, heights: Array, threads: int) -> None:
-        work = np.square(heights, dtype=float) * (widths / 2 + _MOVE) + _START
+        work = front_work(widths, heights)
         self.work = float(work.sum())
-        self.threads = threads if self.work > _LEAST else 1
+        self.threads = threads
         limit = min(self.work / (_SUBTREES_PER_THREAD * threads), _ROUND) if self.threads > 1 else 0
         self._parent, self._groups = parent, symbolic.subtrees(parent, work, limit)
         self._below = heights - widths

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 from spdpd._kernels import products, walks
 from spdpd._linalg.matrix import WeightsMatrix, aligned
 from spdpd._linalg.probes import BATCH, signs
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 # The squeezes of a real interval and of a disc, and the first that is tried on complex eigenvalues.
@@ -39,6 +39,8 @@ _STANDARD_ERRORS = 3
 _TAIL_MOMENTS = 4
 # All of those may be small by chance, so one eigenvalue's largest share of a moment is added.
 _ONE_EIGENVALUE = 2
+# On a map, walks take about this many steps of work for each link and each square of their depth.
+_WALK_STEPS = 15
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,8 @@ def _walk(weights: WeightsMatrix, ellipse: Ellipse, depth: int, sample: bool) ->
 
     matrices = parts(weights.similar), None if weights.symmetric_form else parts(weights.transposed)
     scale, shift = weights.radius / ellipse.radius, -ellipse.centre / ellipse.radius
-    return _Walked(
-        *walks.product_traces(*matrices, scale, shift, ellipse.squeeze, depth, sample, get_threads())
-    )
+    threads = 1 if sample else threads_for(_WALK_STEPS * weights.matrix.nnz * depth**2)
+    return _Walked(*walks.product_traces(*matrices, scale, shift, ellipse.squeeze, depth, sample, threads))
 
 
 def depth_cost(weights: WeightsMatrix, depth: int) -> float:
@@ -138,7 +139,7 @@ def probe_moments(weights: WeightsMatrix, ellipse: Ellipse, order: int, probes: 
             matrix.indptr, matrix.indices, data, current, previous,
             scale=weights.radius / ellipse.radius, shift=-ellipse.centre / ellipse.radius,
             keep=-_recurrence(ellipse, j), extra=current if symmetric else probes, weight=0,
-            dots=True, threads=get_threads(),
+            dots=True, threads=weights.product_threads(probes),
         )  # fmt: skip
         current, previous = previous, current
         if not squares[j].mean() < _GROWTH_HOPELESS * weights.n:

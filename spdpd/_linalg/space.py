@@ -11,22 +11,23 @@ from spdpd._linalg.iteration import iterate
 from spdpd._linalg.logdet import METHODS, SLOPE_ERROR, LogDeterminant
 from spdpd._linalg.matrix import EXACT_UNITS, WeightsMatrix
 from spdpd._linalg.pattern import as_csr
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 # The relative accuracy of an iterative solve that counts as exact: as fine as rounding allows.
 EXACTLY = 1e-13
 # A log-determinant that is asked for alone is made accurate enough for a panel of ordinary length.
 _USUAL_PERIODS = 10
-# With fewer links than this, starting threads takes longer than renumbering.
-_THREADED_LINKS = 200_000
+# The steps of work in fetching a link from afar and sorting it into its row.
+_RENUMBERING_STEPS = 20
 
 
 class Space(WeightsMatrix):
     """Weights renumbered so that neighbours are close in memory; ``order`` gives the old rows."""
 
     def __init__(self, matrix: csr_array, order: Array) -> None:
-        parts = graph.renumber(matrix.indptr, matrix.indices, matrix.data, order, _threads(matrix))
+        threads = threads_for(_RENUMBERING_STEPS * matrix.nnz)
+        parts = graph.renumber(matrix.indptr, matrix.indices, matrix.data, order, threads)
         super().__init__(csr_array(parts, shape=matrix.shape))
         self.order = order
 
@@ -70,7 +71,3 @@ class Space(WeightsMatrix):
         if log_det.error(coefficient) > SLOPE_ERROR * abs(curvature) ** 0.5:
             warn(f"The {method} series is inaccurate at {coefficient}. Use method='exact'.", AccuracyWarning)
         return float(log_det(np.array([coefficient]))[0])
-
-
-def _threads(matrix: csr_array) -> int:
-    return get_threads() if matrix.nnz > _THREADED_LINKS else 1

@@ -13,10 +13,10 @@ from spdpd._errors import DataError
 from spdpd._kernels.index import fill_cells
 from spdpd._panel.periods import require_sequence, timeline
 from spdpd._tabular import frames
-from spdpd._tabular.labels import count, factorize, inverse, show
+from spdpd._tabular.labels import ROW_STEPS, count, factorize, inverse, show
 from spdpd._tabular.matrices import MOST_ENTRIES
 from spdpd._tabular.wide import wide_hint
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 # Scanning in blocks needs no second copy of a long column.
@@ -110,7 +110,8 @@ class Grid:
         n, n_periods = len(self.units), len(self.periods)
         cells = np.empty(len(self.unit_codes), np.int32)
         positions = positions.astype(np.int32, copy=False)
-        if fill_cells(self.unit_codes, self.period_codes, positions, cells, n_periods, get_threads()):
+        threads = threads_for(ROW_STEPS * len(cells))
+        if fill_cells(self.unit_codes, self.period_codes, positions, cells, n_periods, threads):
             return cells
         self._refuse_duplicates()
         short = np.flatnonzero(np.bincount(self.unit_codes, minlength=n) < n_periods)

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from spdpd._kernels.index import code_integers
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 _WHOLE = re.compile(r"([+-]?)0*([0-9]+)(?:\.0*)?")
 # What `find` gives for a label that no id fits, and for one that several fit.
 ABSENT, AMBIGUOUS = -1, -2
+# The steps of work in coding a row of a table, or in moving its value to a far place.
+ROW_STEPS = 6
 # A longer label is most likely a whole line that was read as one cell.
 _LONGEST_SHOWN = 60
 
@@ -68,7 +70,8 @@ def factorize(values: pd.Series | pd.Index, any_order: bool = False) -> tuple[Ar
     The labels come in the order of their appearance, unless ``any_order`` allows a quicker one.
     """
     if any_order and isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
-        codes, distinct = code_integers(np.ascontiguousarray(values.to_numpy(np.int64)), get_threads())
+        threads = threads_for(ROW_STEPS * len(values))
+        codes, distinct = code_integers(np.ascontiguousarray(values.to_numpy(np.int64)), threads)
         return codes, pd.Index(distinct, copy=False)
     codes, labels = values.factorize()
     return codes.astype(np.int32), plain_index(labels)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 from spdpd._weights.inputs import require_links
 
@@ -13,6 +13,8 @@ from spdpd._weights.inputs import require_links
 _ROUNDING = 16 * float(np.finfo(float).eps)
 # Candidates held at once, which bounds the scratch memory.
 _BLOCK = 2**20
+# The steps of work in finding one neighbour in the tree.
+_QUERY_STEPS = 300
 # The links of so many points tell the size of a band well enough to refuse it.
 _SAMPLED_POINTS = 2000
 
@@ -89,7 +91,8 @@ def nearest(points: Array, places: Array, k: int, radius: float) -> tuple[Links,
         width = min(width, len(eligible))
         unsettled = []
         for rows in np.array_split(pending, -(-len(pending) * width // _BLOCK)):
-            distances, found = tree.query(points[rows], width, workers=get_threads())
+            workers = threads_for(_QUERY_STEPS * len(rows) * width)
+            distances, found = tree.query(points[rows], width, workers=workers)
             farthest = distances[:, -1].copy()
             chosen[rows], reach, last, tied[rows] = _choose(rows, eligible[found], distances, k, slack)
             kept[rows] = reach <= radius + slack

@@ -16,7 +16,8 @@ from tests.linalg.maps import KINDS, make, space_of
 
 
 @pytest.fixture
-def threads():
+def threads(monkeypatch):
+    monkeypatch.setattr("spdpd._threads._LEAST_SHARED_WORK", 0)
     yield spdpd.set_threads
     spdpd.set_threads(None)
 
