@@ -4,6 +4,8 @@ import gc
 import os
 import platform
 import re
+import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +14,6 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import pandas as pd
 
@@ -24,58 +25,96 @@ FORMULA, KEYS = "y ~ x1 + x2 + x3", {"unit": "unit", "time": "time"}
 SLOPES = {"x1": 1.0, "x2": -0.5, "x3": 0.25, "sigma2": 1.0, "sigma2_effect": 1.0}
 
 
-@contextmanager
-def without_cholmod() -> Iterator[None]:
-    with mock.patch("spdpd._linalg.cholmod.library", lambda: None):
-        yield
-
-
 def _status(field: str) -> float:
     found = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
     return 1024 * float(found.group(1))
 
 
+def _duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
 @dataclass
 class Timing:
-    seconds: float
+    """The times of some runs. It prints as the best of them."""
+
+    times: list[float]
     # The peak of resident memory above that at the start; NaN outside Linux.
     extra: float
     result: Any
 
+    @property
+    def seconds(self) -> float:
+        return min(self.times)
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.times)
+
     def __str__(self) -> str:
-        return f"{self.seconds:.3g} s" if self.seconds >= 1 else f"{1000 * self.seconds:.3g} ms"
+        return _duration(self.seconds)
+
+    @property
+    def with_median(self) -> str:
+        """The best time and, in brackets, the median."""
+        return f"{self} ({_duration(self.median)})"
+
+    def over(self, other: "Timing", digits: int = 0) -> str:
+        """The ratio of the best times and, in brackets, that of the medians."""
+        return f"{self.seconds / other.seconds:.{digits}f} ({self.median / other.median:.{digits}f})"
 
     @property
     def memory(self) -> str:
         return f"{self.extra / 1e6:,.0f} MB"
 
 
-def measure(work: Callable[[], Any], budget: float = 3.0, cholmod: bool = False) -> Timing:
-    """The best time of as many runs as fit in the budget, at most 30, and the memory of the first."""
+def measure(work: Callable[[], Any], budget: float = 3.0) -> Timing:
+    """The times of as many runs as fit in the budget, at most 30, and the memory of the first."""
     gc.collect()
     linux, times, extra = sys.platform == "linux", [], float("nan")
     if linux:
         Path("/proc/self/clear_refs").write_text("5")
         before = _status("VmRSS")
-    with mock.patch.dict(os.environ) if cholmod else without_cholmod():
-        while not times or (sum(times) + min(times) < budget and len(times) < 30):
-            result = None
-            start = time.perf_counter()
-            result = work()
-            times.append(time.perf_counter() - start)
-            if linux and len(times) == 1:
-                extra = _status("VmHWM") - before
-    return Timing(min(times), extra, result)
+    while not times or (sum(times) + min(times) < budget and len(times) < 30):
+        result = None
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+        if linux and len(times) == 1:
+            extra = _status("VmHWM") - before
+    return Timing(times, extra, result)
 
 
 def in_turn(works: Sequence[Callable[[], Any]], each: float, budget: float) -> list[Timing]:
     """Measure the works in two or more rounds, so that a slow spell of the machine hits them alike."""
-    best, start, rounds = [measure(work, each) for work in works], time.perf_counter(), 1
+    timings, start, rounds = [measure(work, each) for work in works], time.perf_counter(), 1
     while rounds < 2 or time.perf_counter() - start < budget:
-        for timing, work in zip(best, works, strict=True):
-            timing.seconds = min(timing.seconds, measure(work, each).seconds)
+        for timing, work in zip(timings, works, strict=True):
+            timing.times += measure(work, each).times
         rounds += 1
-    return best
+    return timings
+
+
+def on_threads(count: int, work: Callable[[], Any]) -> Any:
+    spdpd.set_threads(count)
+    try:
+        return work()
+    finally:
+        spdpd.set_threads(None)
+
+
+@contextmanager
+def shared_cores() -> Iterator[None]:
+    """Keep half of the cores busy with other processes, which stop when this one does."""
+    spin = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: pass"
+    count = max(1, (os.cpu_count() or 1) // 2)
+    rivals = [subprocess.Popen([sys.executable, "-c", spin]) for _ in range(count)]
+    try:
+        yield
+    finally:
+        for rival in rivals:
+            rival.kill()
+            rival.wait()
 
 
 @dataclass
@@ -100,7 +139,7 @@ class Case:
 
 
 def environment() -> str:
-    names = ("numpy", "scipy", "pandas", "spreg", "pyfixest", "statspai", "neighbayes", "scikit-sparse")
+    names = ("numpy", "scipy", "pandas", "spreg", "pyfixest", "statspai", "neighbayes")
     installed = {item.name.lower().replace("_", "-"): item.version for item in metadata.distributions()}
     versions = ", ".join(f"{name} {installed[name]}" for name in names if name in installed)
     cpu = Path("/proc/cpuinfo")

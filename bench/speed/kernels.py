@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 import spdpd
 from bench.report import table
 from bench.speed import plain
-from bench.speed.common import in_turn, measure
+from bench.speed.common import in_turn, measure, on_threads
 from spdpd import simulate
 from spdpd._kernels import index, lagrange
 from spdpd._linalg import series
@@ -186,14 +186,6 @@ def cases() -> list[Kernel]:
             12 * middling.matrix.nnz,
         ),
     ]
-
-
-def on_threads(count: int, work: Callable[[], Any]) -> Any:
-    spdpd.set_threads(count)
-    try:
-        return work()
-    finally:
-        spdpd.set_threads(None)
 
 
 def section() -> str:

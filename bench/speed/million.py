@@ -1,12 +1,12 @@
 """A million units."""
 
-from importlib.util import find_spec
+from functools import partial
 
 import numpy as np
 
 import spdpd
 from bench.report import table
-from bench.speed.common import FORMULA, Case, measure
+from bench.speed.common import FORMULA, Case, Timing, in_turn, measure, on_threads
 from spdpd import simulate
 
 UNITS, PERIODS = 1_000_000, 10
@@ -18,53 +18,47 @@ def bare(cube):
     return flat @ flat.T
 
 
-def section() -> str:
+def fit(case: Case) -> float:
+    return case.fit(spdpd.FixedEffects).numerical_error
+
+
+def beside_bare(case: Case, budget: float) -> list[Timing]:
+    cube = np.ascontiguousarray(case.data[["y", "x1", "x2", "x3"]].to_numpy().T).reshape(4, UNITS, PERIODS)
+    return in_turn([partial(fit, case), partial(bare, cube)], 2, budget)
+
+
+def others(case: Case, ours: Timing) -> str:
     import pyfixest
 
-    contiguity, rows, timings = simulate.irregular_map(UNITS, shuffle=True), [], []
-    for label, weights, lag in (
-        ("Contiguity, 0.5", contiguity, 0.5),
-        ("Contiguity, 0.95", contiguity, 0.95),
-        ("6 nearest neighbours, 0.5", nearest := simulate.nearest_map(UNITS, shuffle=True), 0.5),
-        ("6 nearest neighbours, 0.95", nearest, 0.95),
-    ):
-        case = Case.draw(weights, PERIODS, spatial_lag=lag)
-        frame = case.data.memory_usage(deep=True).sum()
-        if not rows:
-            cube = np.ascontiguousarray(case.data[["y", "x1", "x2", "x3"]].to_numpy().T).reshape(
-                4, UNITS, PERIODS
-            )
-            floor = measure(lambda cube=cube: bare(cube), 10)
-            pyfixest.feols(f"{FORMULA} | unit", case.data.head(1000))
-            peer = measure(lambda case=case: pyfixest.feols(f"{FORMULA} | unit", case.data, vcov="iid").se())
-            moments = measure(lambda case=case: case.fit(spdpd.GeneralizedMoments).std_errors)
-            del cube
+    single = measure(partial(on_threads, 1, partial(fit, case)), 10)
+    pyfixest.feols(f"{FORMULA} | unit", case.data.head(1000))
+    peer = measure(lambda: pyfixest.feols(f"{FORMULA} | unit", case.data, vcov="iid").se())
+    moments = measure(lambda: case.fit(spdpd.GeneralizedMoments).std_errors)
+    return (
+        f"On one thread the first fit takes {single.with_median}. pyfixest's non-spatial regression on that "
+        f"frame takes {peer.with_median} and {peer.memory}, {peer.over(ours, digits=1)} times as long as the "
+        f"first row. `GeneralizedMoments` takes {moments.with_median} and {moments.memory}."
+    )
 
-        def fit(case=case):
-            return case.fit(spdpd.FixedEffects).numerical_error
 
-        ours = measure(fit, 30)
-        timings.append(ours)
-        ratio, share = ours.seconds / floor.seconds, ours.extra / frame
-        extra = measure(fit, 20, cholmod=True) if find_spec("sksparse") else "not installed"
-        rows.append([label, ours, f"{ratio:.1f}", f"{share:.2f}", f"{ours.result:.3f}", extra])
+def section() -> str:
+    rows, remarks = [], ""
+    maps = {"Contiguity": simulate.irregular_map, "6 nearest neighbours": simulate.nearest_map}
+    for label, make in maps.items():
+        weights = make(UNITS, shuffle=True)
+        for lag in (0.5, 0.95):
+            case = Case.draw(weights, PERIODS, spatial_lag=lag)
+            frame = case.data.memory_usage(deep=True).sum()
+            ours, floor = beside_bare(case, budget=15)
+            remarks = remarks or others(case, ours)
+            times = [ours.with_median, floor.with_median, ours.over(floor, digits=1)]
+            rows.append([f"{label}, {lag}", *times, f"{ours.extra / frame:.2f}", f"{ours.result:.3f}"])
+    header = ["Time", "Bare NumPy", "Times bare NumPy", "Extra memory in frames", "`numerical_error`"]
     return (
         "### A million units\n\n"
         "The fixed-effects lag model at T = 10 with three regressors, on an irregular map with shuffled "
-        f"ids. The frame takes {frame / 1e6:.0f} MB. A bare NumPy demeaning and cross product of the same "
-        f"numbers takes {floor}.\n\n"
-        + table(
-            [
-                "Weights, coefficient",
-                "Time",
-                "Times bare NumPy",
-                "Extra memory in frames",
-                "`numerical_error`",
-                "Time with `cholmod`",
-            ],
-            rows,
-        )
-        + f"\n\npyfixest's non-spatial regression on the first frame takes {peer} and {peer.memory}, "
-        f"{peer.seconds / timings[0].seconds:.1f} times as long. "
-        f"`GeneralizedMoments` takes {moments} and {moments.memory}."
+        f"ids. The frame takes {frame / 1e6:.0f} MB. Bare NumPy demeans the same numbers, already in order, "
+        "and takes their cross products. Medians are in brackets.\n\n"
+        + table(["Weights, coefficient", *header], rows)
+        + f"\n\n{remarks}"
     )

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 import spdpd
 from bench.report import table
 from bench.speed import plain
-from bench.speed.common import FORMULA, KEYS, SHARED, Case, in_turn, measure
+from bench.speed.common import FORMULA, KEYS, SHARED, Case, in_turn, measure, on_threads, shared_cores
 from spdpd import diagnostics, simulate
 from spdpd._linalg.logdet import LogDeterminant, exact_traces
 
@@ -71,18 +72,26 @@ def counties() -> str:
             lambda: spatial_panel(case.data, COUNTY_FORMULA, "fips", "year", case.matrix[order][:, order]),
             lambda found: float(found.spatial_param_value),
         )
-    rows = [["spdpd, exact", ours, "1", f"{ours.result.params['spatial_lag']:.6f}"]]
+    rows = [["spdpd, exact", ours.with_median, "1", f"{ours.result.params['spatial_lag']:.6f}"]]
     for label, (work, lag) in others.items():
         theirs = measure(work)
-        ratio = theirs.seconds / ours.seconds
-        rows.append([label, theirs, f"{ratio:.0f}", f"{lag(theirs.result):.6f}"])
-    ratio = peer.seconds / ours.seconds
-    rows.append([f"spreg `{name}`", peer, f"{ratio:.0f}", f"{float(peer.result.rho):.6f}"])
+        rows.append([label, theirs.with_median, theirs.over(ours), f"{lag(theirs.result):.6f}"])
+    rows.append([f"spreg `{name}`", peer.with_median, peer.over(ours), f"{float(peer.result.rho):.6f}"])
     return (
         "### US counties: fixed-effects lag model\n\n"
-        "NCOVR: 3,085 counties, 4 periods, 5 regressors. The `cholmod` extra is not used at this size.\n\n"
+        "NCOVR: 3,085 counties, 4 periods, 5 regressors. Medians are in brackets.\n\n"
         + table(["", "Time", "Times spdpd's", "Spatial lag"], rows)
+        + f"\n\n{county_threads(case)}"
     )
+
+
+def county_threads(case: Counties) -> str:
+    fit, rows = partial(case.fit, spdpd.FixedEffects), []
+    for label, load in (("Idle", contextlib.nullcontext), ("Half busy with other processes", shared_cores)):
+        with load():
+            default, single = in_turn([fit, partial(on_threads, 1, fit)], 0.2, 10)
+        rows.append([label, default.with_median, single.with_median, default.over(single, digits=2)])
+    return table(["Cores", "Default threads", "One thread", "Ratio"], rows)
 
 
 def random_effects() -> str:
@@ -102,9 +111,10 @@ def random_effects() -> str:
         ),
     ):
         ours, theirs = measure(work), measure(lambda names=names: case.spreg(*names))
-        ratio = theirs.seconds / ours.seconds
-        rows.append([label, ours, theirs, f"{ratio:.0f}"])
-    return "### US counties: random effects and tests\n\n" + table(["", "spdpd", "spreg", "Ratio"], rows)
+        rows.append([label, ours.with_median, theirs.with_median, theirs.over(ours)])
+    return "### US counties: random effects and tests\n\nMedians are in brackets.\n\n" + table(
+        ["", "spdpd", "spreg", "Ratio"], rows
+    )
 
 
 def small() -> str:
@@ -118,7 +128,8 @@ def small() -> str:
     return (
         "### Small panels\n\n"
         "At n = 49 and T = 10, on weights that are reused as in a Monte Carlo study, a fit with a lag and "
-        f"an error takes {ours}. One non-spatial pyfixest regression takes {theirs}."
+        f"an error takes {ours.with_median}. One non-spatial pyfixest regression takes "
+        f"{theirs.with_median}. Medians are in brackets."
     )
 
 
@@ -137,7 +148,7 @@ def logdet() -> str:
             return LogDeterminant(spdpd.Weights(matrix)._space).settle(a, periods)[0]
 
         timing = measure(ours)
-        rows.append([a, "spdpd", timing, f"{abs(timing.result - first) * scale:.4f}", "1"])
+        rows.append([a, "spdpd", timing.with_median, f"{abs(timing.result - first) * scale:.4f}", "1"])
         for probes in (16, 50, 200, 800):
 
             def theirs(a=a, probes=probes):
@@ -149,12 +160,13 @@ def logdet() -> str:
             if error <= 0.02:
                 break
         rows.append(
-            [a, f"neighbayes, {probes} probes", peer, f"{error:.4f}", f"{peer.seconds / timing.seconds:.1f}"]
+            [a, f"neighbayes, {probes} probes", peer.with_median, f"{error:.4f}", peer.over(timing, digits=1)]
         )
     return (
         "### Log-determinants\n\n"
         "From a raw matrix of 100,000 units to the slope of the log-determinant. The error is what it "
         "would leave in the estimate at T = 10, in standard errors. neighbayes' stochastic Chebyshev "
         "series chooses its own order, and gets the fewest of 16, 50, 200 and 800 probes that bring its "
-        "error below 0.02.\n\n" + table(["Coefficient", "", "Time", "Error", "Times spdpd's"], rows)
+        "error below 0.02. Medians are in brackets.\n\n"
+        + table(["Coefficient", "", "Time", "Error", "Times spdpd's"], rows)
     )
