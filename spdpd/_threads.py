@@ -26,7 +26,7 @@ _FLAGS_FIELD = 6
 # because a program can spend its whole life inside one import.
 _LATE_PACKAGES = sys.stdlib_module_names | {
     *("spdpd", "numpy", "scipy", "pandas", "formulaic", "narwhals", "joblib", "pyarrow"),
-    *("openpyxl", "xlrd", "matplotlib", "sksparse"),
+    *("openpyxl", "xlrd", "matplotlib"),
 }
 # Far longer than any of those takes to load. Without a limit, an import that waits for the forking
 # thread would stop both.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
-from spdpd._kernels import factor, inverse, solves
+from spdpd._kernels import abreast, factor, inverse, solves
 from spdpd._linalg.pattern import BLAS_UNITS, Pattern, require_room
 from spdpd._memory import require
 from spdpd._threads import threads_for
@@ -56,6 +56,17 @@ def pivots(pattern: Pattern, terms: Sequence[Term], values: Array | None = None)
         sides.insert(0, [(term.coefficient, term.transposed, term.across, term.down) for term in terms])
     require_room(2 * len(sides) * pattern.tallest**2)
     return factor.factorise(pattern, pattern.schedule, sides, values)
+
+
+def shifted_pivots(pattern: Pattern, matrix: csr_array, coefficients: Array, diagonals: Array) -> Array:
+    """A row of pivots for each ``diag(diagonals[i]) + coefficients[i] matrix``, of a symmetric matrix."""
+    if pattern.has_small_fronts and len(coefficients) <= abreast.MOST_MATRICES:
+        return abreast.pivots(pattern, pattern.homes_abreast, matrix, coefficients, diagonals)
+    counting, found = np.arange(pattern.size + 1, dtype=np.int32), np.empty(diagonals.shape)
+    for i, (coefficient, diagonal) in enumerate(zip(coefficients, diagonals, strict=True)):
+        shift = csr_array((diagonal, counting[:-1], counting), shape=matrix.shape)
+        found[i] = pivots(pattern, [Term(1, shift), Term(coefficient, matrix)])
+    return found
 
 
 def log_product(diagonal: Array) -> float:

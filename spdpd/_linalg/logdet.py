@@ -229,7 +229,7 @@ class LogDeterminant:
                 return False
         step = _STEP * self.gap(a)
         points = _around(a, step)
-        exact = np.array([self.links.exact_logdet(point) for point in points])
+        exact = self.links.exact_logdets(points)
         self._patch = _Patch.through(exact - self._base(points, a), a, step)
         return True
 
@@ -342,7 +342,7 @@ def exact_traces(weights: WeightsMatrix, a: float) -> tuple[float, float]:
         ratios = weights.cycle_eigenvalues / (1 - a * weights.cycle_eigenvalues)
         return float(ratios.sum().real), float((ratios**2).sum().real)
     step = _STEP * distance(weights, a)
-    return _slopes(np.array([weights.exact_logdet(point) for point in _around(a, step)]), step)
+    return _slopes(weights.exact_logdets(_around(a, step)), step)
 
 
 def distance(weights: WeightsMatrix, a: float) -> float:

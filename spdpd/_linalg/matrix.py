@@ -1,17 +1,16 @@
 """One weights matrix with what is cached on it: products, factorisations and the spectrum's ends."""
 
 from collections.abc import Callable, Hashable
-from math import prod
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from spdpd._cache import cached_property
 from spdpd._kernels import graph, products
-from spdpd._linalg import cholmod, extremes
-from spdpd._linalg.factor import Factor, Term, log_product, pivots
+from spdpd._linalg import extremes
+from spdpd._linalg.blocks import aligned, rescaled
+from spdpd._linalg.factor import Factor, Term, log_product, pivots, shifted_pivots
 from spdpd._linalg.flow import Flow, Growth
 from spdpd._linalg.pattern import BLAS_UNITS, Pattern, as_csr, is_dense
 from spdpd._threads import threads_for
@@ -22,8 +21,6 @@ Value = TypeVar("Value")
 
 # Up to this many units, "auto" means exact.
 EXACT_UNITS = 10_000
-# Below this many units, loading CHOLMOD and a second analysis cost more than they can save.
-CHOLMOD_UNITS = 2 * EXACT_UNITS
 # How far paths may magnify a shock within a search's range. A likelihood that inverts the filter
 # squares this, and must keep half its digits. Any other needs only data that can be stored.
 INVERTED_GROWTH, APPLIED_GROWTH = 1e4, 1e12
@@ -37,11 +34,11 @@ _MAP_FILL = 30
 # Factors are kept for the coefficients of one fit, but fewer if each has many entries.
 _KEPT_FACTORS, _KEPT_LARGE_FACTORS, _LARGE_FACTOR = 6, 3, 10**7
 # Log-determinants are kept for seven patches of three points, since later steps ask for them again.
-_KEPT_LOGDETS = 21
+_KEPT_PATCHES, _KEPT_LOGDETS = 7, 21
 # So many steps of Lanczos come within a per cent of the largest eigenvalue, which the margin covers.
 _RADIUS_STEPS, _RADIUS_MARGIN = 40, 1.02
-# A cache line in bytes, and the units up to which aligning a block takes longer than it saves.
-_CACHE_LINE, _UNALIGNED_UNITS = 64, 1000
+# Up to this many units, aligning a block takes longer than it saves.
+_UNALIGNED_UNITS = 1000
 # A product with fewer columns than this is no quicker, because reading the links takes the time.
 _LEAST_PRODUCT_WIDTH = 4
 
@@ -63,14 +60,6 @@ def with_latest(entries: dict[Key, Value], key: Key, value: Value, most: int) ->
     return dict([*others, (key, value)][-most:])
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """An empty array that starts on a cache line, so that a row of probes does not straddle two."""
-    size = prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -room.ctypes.data % _CACHE_LINE
-    return room[start : start + size].view(dtype).reshape(shape)
-
-
 class WeightsMatrix:
     """A non-negative CSR matrix W without a diagonal.
 
@@ -83,10 +72,11 @@ class WeightsMatrix:
         self._cache: dict[Hashable, Any] = {}
         self._factors: dict[float, Factor] = {}
         self._logdets: dict[float, float] = {}
+        self._logdets_abreast: dict[tuple[float, ...], Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name in ("matrix", "n", "order")}
-        return {**kept, "_cache": {}, "_factors": {}, "_logdets": {}}
+        return {**kept, "_cache": {}, "_factors": {}, "_logdets": {}, "_logdets_abreast": {}}
 
     def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Return what ``make`` gives, made once for each key."""
@@ -165,10 +155,7 @@ class WeightsMatrix:
         """The entries of W, its symmetric form or its transpose over ``radius``, safe in any precision."""
         if dtype is np.float64:
             return matrix.data if self.radius == 1 else matrix.data / self.radius
-        return self.cached(
-            id(matrix),
-            lambda: np.divide(matrix.data, self.radius, out=np.empty(matrix.nnz, dtype), casting="unsafe"),
-        )
+        return self.cached(id(matrix), lambda: rescaled(matrix.data, 1 / self.radius, dtype))
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -276,17 +263,23 @@ class WeightsMatrix:
         if self.small or self.few_cycles:
             return log_product(1 - coefficient * self.cycle_eigenvalues)
         value = self._logdets.get(coefficient)
-        if value is None and self._cholmod:
-            value = self._cholmod.logdet(coefficient)
         if value is None:
             value = log_product(self.pivots(coefficient))
         self._logdets = with_latest(self._logdets, coefficient, value, _KEPT_LOGDETS)
         return value
 
-    @cached_property
-    def _cholmod(self) -> cholmod.Cholmod | None:
-        module = cholmod.library() if self.n >= CHOLMOD_UNITS and self.symmetric_form else None
-        return cholmod.Cholmod(module, self.similar) if module else None
+    def exact_logdets(self, coefficients: Array) -> Array:
+        """As ``exact_logdet`` for a few coefficients, which on a small map share one pass."""
+        if self.small or not self.symmetric_form or not self.pattern.has_small_fronts:
+            return np.array([self.exact_logdet(coefficient) for coefficient in coefficients])
+        # These round differently from single ones, so they are kept apart.
+        key = tuple(coefficients)
+        values = self._logdets_abreast.get(key)
+        if values is None:
+            found = shifted_pivots(self.pattern, self.similar, -coefficients, np.ones((len(key), self.n)))
+            values = np.array([log_product(diagonal) for diagonal in found])
+        self._logdets_abreast = with_latest(self._logdets_abreast, key, values, _KEPT_PATCHES)
+        return values
 
     def _end(self, end: extremes.End) -> float:
         if self.symmetric_form is None:

@@ -9,7 +9,8 @@ from operator import add
 import numpy as np
 from scipy.sparse import csr_array
 
-from spdpd._kernels import ordering, symbolic
+from spdpd._cache import cached_property
+from spdpd._kernels import abreast, ordering, symbolic
 from spdpd._linalg.schedule import MULTIPLY_ADDS_PER_STEP, Schedule, front_work
 from spdpd._memory import require
 from spdpd._threads import threads_for
@@ -19,10 +20,20 @@ from spdpd._types import Array
 _DENSE_SHARE = 0.15
 # Up to this many units, the call to BLAS costs more than it saves, however dense the matrix is.
 BLAS_UNITS = 100
+# Several matrices go abreast while their fronts stay in the cache, and threads would gain little:
+# up to this many rows in a front, and this many multiply-adds.
+_ABREAST_ROWS, _ABREAST_WORK = 200, 1e8
+
+
+def _suits_kernels(matrix: csr_array) -> bool:
+    narrow = matrix.indices.dtype == matrix.indptr.dtype == np.int32
+    return narrow and matrix.dtype == float and matrix.has_canonical_format
 
 
 def as_csr(matrix: object) -> csr_array:
     """Return a matrix in the form that the kernels take: sorted rows, 32-bit indices, doubles."""
+    if isinstance(matrix, csr_array) and _suits_kernels(matrix):
+        return matrix
     result = csr_array(matrix, dtype=float)
     result.sum_duplicates()
     result.indices = result.indices.astype(np.int32, copy=False)
@@ -122,6 +133,18 @@ class Pattern:
                 self.parent, np.diff(self.first), np.diff(self.starts), threads
             )
         return self._schedules[threads]
+
+    @property
+    def has_small_fronts(self) -> bool:
+        """Whether several matrices are factorised sooner side by side than in turn."""
+        return self.tallest <= _ABREAST_ROWS and self.work <= _ABREAST_WORK
+
+    @cached_property
+    def homes_abreast(self) -> Array:
+        """Where each supernode leaves the triangles of those matrices for its parent, on one stack."""
+        below = np.diff(self.starts) - np.diff(self.first)
+        sizes = abreast.MOST_MATRICES * (below * (below + 1) // 2)
+        return symbolic.homes(self.parent, np.zeros_like(self.parent), sizes)
 
     @property
     def owner(self) -> Array:

@@ -5,9 +5,8 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from spdpd._linalg.factor import Term, pivots
+from spdpd._linalg.factor import Term, pivots, shifted_pivots
 from spdpd._linalg.logdet import distance, exact_traces
 from spdpd._linalg.operators import Operator, Spatial
 from spdpd._linalg.space import Space
@@ -102,14 +101,12 @@ def _symmetric_turned_trace(space: Space, a: float, mass: Array, trace: float) -
     # A shortcut to tr G'G. With Z the inverse of the symmetric form's filter S
     # and D = diag(mass), a^2 tr G'G = tr(Z D Z D^-1) - n - 2 a tr G, and the first term is minus the
     # mixed derivative of ln|S + s D + t D^-1|.
-    pattern, counting = space.pattern, np.arange(space.n + 1, dtype=np.int32)
-    step, mixed = _MIXED_STEP * distance(space, a) * space.radius, np.ones(space.n)
+    step = _MIXED_STEP * distance(space, a) * space.radius
     up, down = step * mass / mass.max(), step * mass.min() / mass
-    shifted = csr_array((np.ones(space.n), counting[:-1], counting), shape=(space.n, space.n))
-    for first, second in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-        shifted.data = 1 + first * up + second * down
-        found = pivots(pattern, [Term(1, shifted), Term(-a, space.similar)]) / shifted.data[pattern.order]
-        mixed = mixed * found if first == second else mixed / found
+    diagonals = np.array([1 + up + down, 1 + up - down, 1 - up + down, 1 - up - down])
+    found = shifted_pivots(space.pattern, space.similar, np.full(len(diagonals), -a), diagonals)
+    both_up, only_s_up, only_t_up, both_down = found / diagonals.take(space.pattern.order, axis=1)
+    mixed = both_up / only_s_up / only_t_up * both_down
     return (-float(np.log(mixed).sum()) / (4 * up[0] * down[0]) - 2 * a * trace) / a**2
 
 

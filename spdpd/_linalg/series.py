@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from spdpd._kernels import products, walks
-from spdpd._linalg.matrix import WeightsMatrix, aligned
+from spdpd._kernels import links, products, walks
+from spdpd._linalg.blocks import aligned
+from spdpd._linalg.matrix import WeightsMatrix
 from spdpd._linalg.probes import BATCH, signs
 from spdpd._threads import threads_for
 from spdpd._types import Array
@@ -41,6 +42,12 @@ _TAIL_MOMENTS = 4
 _ONE_EIGENVALUE = 2
 # On a map, walks take about this many steps of work for each link and each square of their depth.
 _WALK_STEPS = 15
+# Two steps are quicker from one unit at a time than from patches, if rows are this short on average,
+# and none is longer than that.
+_POWERS_DEPTH, _SHORT_ROW, _LONGEST_SHORT_ROW = 2, 10, 30
+
+# The row pointers, columns and values of a CSR matrix.
+_Parts = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -83,11 +90,17 @@ class ProbedMoments(NamedTuple):
     growth: float
 
 
-def _walk(weights: WeightsMatrix, ellipse: Ellipse, depth: int, sample: bool) -> _Walked:
-    def parts(matrix: csr_array) -> tuple[Array, Array, Array]:
+def _both_ways(weights: WeightsMatrix) -> tuple[_Parts, _Parts | None]:
+    """W over its radius, as the kernels take it, and its transpose unless the first is symmetric."""
+
+    def parts(matrix: csr_array) -> _Parts:
         return matrix.indptr, matrix.indices, weights.entries(matrix, np.float32)
 
-    matrices = parts(weights.similar), None if weights.symmetric_form else parts(weights.transposed)
+    return parts(weights.similar), None if weights.symmetric_form else parts(weights.transposed)
+
+
+def _walk(weights: WeightsMatrix, ellipse: Ellipse, depth: int, sample: bool) -> _Walked:
+    matrices = _both_ways(weights)
     scale, shift = weights.radius / ellipse.radius, -ellipse.centre / ellipse.radius
     threads = 1 if sample else threads_for(_WALK_STEPS * weights.matrix.nnz * depth**2)
     return _Walked(*walks.product_traces(*matrices, scale, shift, ellipse.squeeze, depth, sample, threads))
@@ -112,7 +125,27 @@ def _from_products(products: Array, zeroth: int, squeeze: float) -> Array:
 
 def exact_moments(weights: WeightsMatrix, ellipse: Ellipse, depth: int) -> Array:
     """Return ``tr F_j(W)`` for j up to twice the depth, to about seven digits."""
+    if depth == _POWERS_DEPTH and _has_short_rows(weights):
+        return _from_powers(weights, ellipse)
     return _from_products(_walk(weights, ellipse, depth, sample=False).products, weights.n, ellipse.squeeze)
+
+
+def _has_short_rows(weights: WeightsMatrix) -> bool:
+    matrix = weights.matrix
+    return bool(matrix.nnz <= _SHORT_ROW * weights.n and np.diff(matrix.indptr).max() <= _LONGEST_SHORT_ROW)
+
+
+def _from_powers(weights: WeightsMatrix, ellipse: Ellipse) -> Array:
+    """The moments up to the fourth, from the traces of the powers of W over its radius."""
+    threads = threads_for(_WALK_STEPS * weights.matrix.nnz)
+    # At step j this holds tr(F_j W^k) for as many k as are still known. W has no diagonal.
+    current = np.array([weights.n, 0, *links.power_traces(*_both_ways(weights), threads)])
+    previous, moments = np.zeros_like(current), [current[0]]
+    for j in range(2 * _POWERS_DEPTH):
+        times_x = (weights.radius * current[1:] - ellipse.centre * current[:-1]) / ellipse.radius
+        previous, current = current, times_x - _recurrence(ellipse, j) * previous[: len(times_x)]
+        moments.append(current[0])
+    return np.array(moments)
 
 
 def _recurrence(ellipse: Ellipse, j: int) -> float:

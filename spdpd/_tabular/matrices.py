@@ -7,9 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from spdpd._errors import WeightsError
+from spdpd._kernels.links import all_clean
 from spdpd._memory import require
 from spdpd._tabular.headings import made_up
 from spdpd._tabular.labels import examples, find, plain_index, show
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 # The kernels index with int32, and a row pointer runs one past the last entry.
@@ -19,6 +21,8 @@ _ALWAYS_PLAUSIBLE_UNITS = 100_000
 _MOST_UNITS_PER_LINK = 100
 # Peak memory while a matrix is copied, checked and normalised.
 _BYTES_PER_UNIT, _BYTES_PER_LINK = 64, 40
+# The steps of work in checking a link.
+_CHECKING_STEPS = 2
 
 
 class Parsed(NamedTuple):
@@ -180,6 +184,15 @@ def unpack(source: Any) -> Parsed:
     return Parsed(_copy_dense(source))
 
 
+def is_clean(matrix: sparse.csr_array) -> bool:
+    """Tell in one pass whether a copy from `unpack` needs no repair.
+
+    Its rows are then sorted, without repeats or a diagonal, and its values positive and finite.
+    """
+    indptr, indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    return all_clean(indptr, indices, matrix.data, threads_for(_CHECKING_STEPS * matrix.nnz))
+
+
 def on_diagonal(matrix: sparse.csr_array) -> Array:
     """Mark the stored entries that are on the diagonal."""
     return matrix.indices == np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
@@ -203,6 +216,18 @@ def check_values(matrix: sparse.csr_array, ids: pd.Index) -> None:
         f"The weight from unit {show(ids[row])} to unit {show(ids[matrix.indices[entry]])} is "
         f"{values[entry]}. Weights must be finite and not negative; use 0 for no link."
     )
+
+
+def repair(matrix: sparse.csr_array, ids: pd.Index) -> int:
+    """Make a matrix clean in place, or refuse it. Return how many units were their own neighbour."""
+    clear_void_diagonal(matrix)
+    check_values(matrix, ids)
+    matrix.sum_duplicates()
+    own = int(np.count_nonzero(matrix.diagonal()))
+    if own:
+        matrix.data[on_diagonal(matrix)] = 0
+    matrix.eliminate_zeros()
+    return own
 
 
 def first_repeat(rows: Array, columns: Array, n: int) -> int | None:

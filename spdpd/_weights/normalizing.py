@@ -4,15 +4,19 @@ import numpy as np
 from scipy import sparse
 
 from spdpd._errors import WeightsError
+from spdpd._kernels.links import normalise_rows
 from spdpd._linalg.extremes import spectral_radius
-from spdpd._types import Array
+from spdpd._threads import threads_for
 
 NORMALIZATIONS = ("row", "spectral", "minmax", None)
 _EPSILON = float(np.finfo(float).eps)
-# NumPy adds a row in pairs, so even a long one that was divided by its sum comes this close to 1.
+# A row is added in halves, so even a long one that was divided by its sum comes this close to 1.
 _ROW_ROUNDING = 32 * _EPSILON
 # Columns are added one entry at a time, and large matrices have their eigenvalue from an iteration.
 _SCALE_ROUNDING = 1e-12
+# The steps of work in adding a weight to its row's sum and dividing it.
+_STEPS_PER_LINK = 4
+_TOO_LARGE = "The weights are too large to add up. Divide them by a constant."
 
 
 def check_normalization(how: object) -> None:
@@ -21,28 +25,22 @@ def check_normalization(how: object) -> None:
         raise WeightsError(f"normalize must be 'row', 'spectral', 'minmax' or None, not {how!r}.")
 
 
-def _sums(values: Array, starts: Array) -> Array:
+def _by_rows(csr: sparse.csr_array) -> None:
+    # Equal weights become exactly 1 / k, however they came about, so a list of neighbours can hold them.
+    indptr, threads = csr.indptr.astype(np.int32, copy=False), threads_for(_STEPS_PER_LINK * csr.nnz)
+    overflowed, underflowed = normalise_rows(indptr, csr.data, _ROW_ROUNDING, threads)
+    if overflowed:
+        raise WeightsError(_TOO_LARGE)
+    if underflowed:
+        csr.eliminate_zeros()
+
+
+def _as_a_whole(csr: sparse.csr_array, how: str) -> None:
     with np.errstate(over="ignore"):
-        sums = np.add.reduceat(values, starts)
-    if not np.isfinite(sums).all():
-        raise WeightsError("The weights are too large to add up. Divide them by a constant.")
-    return sums
-
-
-def _by_rows(values: Array, starts: Array, lengths: Array) -> None:
-    sums = _sums(values, starts)
-    if not (values == 1).all():
-        # Equal weights become exactly 1 / k, however they came about, so a list of neighbours can hold them.
-        even = np.minimum.reduceat(values, starts) == np.maximum.reduceat(values, starts)
-        sums[np.abs(sums - 1) <= _ROW_ROUNDING] = 1
-        if even.any():
-            values[np.repeat(even, lengths)] = 1
-            sums[even] = lengths[even]
-    values /= np.repeat(sums, lengths)
-
-
-def _as_a_whole(csr: sparse.csr_array, starts: Array, how: str) -> None:
-    scale = min(_sums(csr.data, starts).max(), np.bincount(csr.indices, csr.data).max())
+        widest = np.add.reduceat(csr.data, csr.indptr[:-1][np.diff(csr.indptr) > 0]).max()
+    if not np.isfinite(widest):
+        raise WeightsError(_TOO_LARGE)
+    scale = min(widest, np.bincount(csr.indices, csr.data).max())
     scaled = csr.data / scale
     if how == "spectral":
         radius = spectral_radius(sparse.csr_array((scaled, csr.indices, csr.indptr), csr.shape))
@@ -55,17 +53,13 @@ def _as_a_whole(csr: sparse.csr_array, starts: Array, how: str) -> None:
         scale *= radius
     if abs(scale - 1) > _SCALE_ROUNDING:
         csr.data = scaled
+    if not csr.data.all():  # a weight has underflowed
+        csr.eliminate_zeros()
 
 
 def normalize_in_place(csr: sparse.csr_array, how: str | None) -> None:
-    """Normalise a matrix that has at least one link."""
-    if how is None:
-        return
-    lengths = np.diff(csr.indptr)
-    starts = csr.indptr[:-1][lengths > 0]
+    """Normalise a matrix that has at least one link, and stores no zero."""
     if how == "row":
-        _by_rows(csr.data, starts, lengths[lengths > 0])
-    else:
-        _as_a_whole(csr, starts, how)
-    if not csr.data.all():  # a weight has underflowed
-        csr.eliminate_zeros()
+        _by_rows(csr)
+    elif how is not None:
+        _as_a_whole(csr, how)

@@ -95,16 +95,11 @@ class Weights:
             aliases = ()
         self._aliases = aliases
         index = pd.RangeIndex(csr.shape[0]) if labels is None else labels
-        matrices.clear_void_diagonal(csr)
-        matrices.check_values(csr, index)
-        csr.sum_duplicates()
-        own = np.count_nonzero(csr.diagonal())
-        if own:
-            csr.data[matrices.on_diagonal(csr)] = 0
-        self._adopt(csr, index, labels is not None, normalize)
+        own = 0 if matrices.is_clean(csr) else matrices.repair(csr, index)
+        self._adopt_clean(csr, index, labels is not None, normalize)
         if own:
             warn(
-                f"The weights have a non-zero diagonal ({count(int(own), 'unit')}). It was removed: "
+                f"The weights have a non-zero diagonal ({count(own, 'unit')}). It was removed: "
                 "a unit is not its own neighbour.",
                 WeightsWarning,
             )
@@ -112,14 +107,20 @@ class Weights:
 
     def _adopt(self, csr: sparse.csr_array, ids: pd.Index, labelled: bool, normalize: str | None) -> None:
         csr.eliminate_zeros()
+        csr.sort_indices()
+        self._adopt_clean(csr, ids, labelled, normalize)
+
+    def _adopt_clean(
+        self, csr: sparse.csr_array, ids: pd.Index, labelled: bool, normalize: str | None
+    ) -> None:
         if not csr.nnz:
             raise WeightsError(
                 f"The weights hold no link between any two of their {count(len(ids), 'unit')}."
             )
-        csr.sort_indices()
         normalize_in_place(csr, normalize)
         csr.indices = csr.indices.astype(np.int32, copy=False)
         csr.indptr = csr.indptr.astype(np.int32, copy=False)
+        csr.has_canonical_format = True  # or SciPy would make a pass to find out
         self._matrix = csr
         self._ids = ids
         self._labelled = labelled

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from spdpd._linalg import cholmod
+from spdpd._linalg.factor import shifted_pivots
 from spdpd._linalg.operators import Spatial, conjugate, filtered, invert
-from spdpd._linalg.pattern import as_csr
+from spdpd._linalg.pattern import Pattern, as_csr
 from spdpd._linalg.polynomials import Polynomial, factorise
 from spdpd._linalg.triangles import Triangles
 from tests.linalg.maps import KINDS, make, resolvent, space_of
@@ -119,40 +119,45 @@ def test_martingale_triangles_of_a_product_over_two_maps(inverted):
     assert_allclose(earlier, ((dense + dense.T) * (rank[:, None] > rank)) @ block, atol=1e-11)
 
 
-def test_cholmod_is_used_where_it_is_installed(monkeypatch):
-    pytest.importorskip("sksparse.cholmod", reason="the cholmod extra is not installed")
-    monkeypatch.setattr("spdpd._linalg.matrix.CHOLMOD_UNITS", 0)
-    space = make("contiguity", 2000)
-    values = [space.exact_logdet(a) for a in (-1.5, 0.0, 0.9)]
-    assert "pattern" not in vars(space)
-    assert_allclose(values, [space.factorise(a).logdet for a in (-1.5, 0.0, 0.9)], atol=1e-9)
-    assert space.exact_logdet(1.3) == pytest.approx(space.factorise(1.3).logdet)
+def test_exact_log_determinants_never_load_cholmod(monkeypatch):
+    # Any use of this stand-in fails.
+    monkeypatch.setitem(sys.modules, "sksparse", types.ModuleType("sksparse"))
+    monkeypatch.setitem(sys.modules, "sksparse.cholmod", types.ModuleType("sksparse.cholmod"))
+    space = make("contiguity", 20_000)
+    assert space.exact_logdet(0.5) == pytest.approx(space.factorise(0.5).logdet)
 
 
-def test_without_cholmod_our_own_factorisation_serves(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
-    monkeypatch.setattr("spdpd._linalg.matrix.CHOLMOD_UNITS", 0)
-    space = make("contiguity", 300)
-    assert cholmod.library() is None
-    assert space.exact_logdet(0.5) == pytest.approx(
-        np.linalg.slogdet(np.eye(300) - 0.5 * space.matrix.toarray())[1]
-    )
+def test_exact_log_determinants_inside_and_outside_the_bounds():
+    space, points = make("contiguity", 300), np.array([-1.5, 0.0, 0.5, 0.9, 1.3])
+    expected = [np.linalg.slogdet(np.eye(300) - a * space.matrix.toarray())[1] for a in points]
+    assert_allclose([space.exact_logdet(a) for a in points], expected, atol=1e-9)
+    for count in (1, 3, 4, 5):
+        assert_allclose(space.exact_logdets(points[-count:]), expected[-count:], atol=1e-9)
 
 
-def test_the_api_of_scikit_sparse_0_5():
-    # That version needs a newer SuiteSparse than many systems have, so this stands in for it.
-    class CholeskyFactor:
-        def __init__(self, matrix):
-            assert matrix.format == "csc"
+def test_log_determinants_do_not_depend_on_earlier_ones():
+    points = np.array([0.3, 0.4, 0.5])
+    first, second = make("contiguity", 1000), make("contiguity", 1000)
+    together, alone = first.exact_logdets(points), [second.exact_logdet(a) for a in points]
+    assert_array_equal(second.exact_logdets(points), together)
+    assert_array_equal([first.exact_logdet(a) for a in points], alone)
 
-        def factorize(self, matrix):
-            self.root = np.linalg.cholesky(matrix.toarray())
 
-        def logdet(self):
-            return 2 * np.log(self.root.diagonal()).sum()
+@given(st.integers(2, 90), st.floats(0.01, 1), st.integers(1, 5), st.integers(0, 9999))
+def test_pivots_abreast_are_those_of_a_dense_cholesky_factor(n, density, count, seed):
+    rng = np.random.default_rng(seed)
+    upper = np.triu(rng.random((n, n)) * (rng.random((n, n)) < density), 1) / n
+    matrix = as_csr(upper + upper.T)
+    pattern = Pattern.of([matrix], symmetric=True)
+    coefficients, diagonals = rng.uniform(-1, 1, count), rng.uniform(1, 2, (count, n))
+    found = shifted_pivots(pattern, matrix, coefficients, diagonals)
+    for row, coefficient, diagonal in zip(found, coefficients, diagonals, strict=True):
+        system = (np.diag(diagonal) + coefficient * matrix.toarray())[np.ix_(pattern.order, pattern.order)]
+        assert_allclose(row, np.linalg.cholesky(system).diagonal() ** 2, rtol=1e-12)
 
-    module = types.SimpleNamespace(CholeskyFactor=CholeskyFactor, CholmodError=np.linalg.LinAlgError)
-    space = make("contiguity", 200)
-    backend = cholmod.Cholmod(module, space.similar)
-    assert backend.logdet(0.7) == pytest.approx(space.factorise(0.7).logdet)
-    assert backend.logdet(1.5) is None
+
+@pytest.mark.parametrize(("size", "fault"), [(30, "outside the analysed pattern"), (31, "do not fit")])
+def test_pivots_abreast_refuse_another_pattern(size, fault):
+    pattern = make("contiguity", 30).pattern
+    with pytest.raises(ValueError, match=fault):
+        shifted_pivots(pattern, as_csr(1 - np.eye(size)), np.ones(2), np.ones((2, size)))
