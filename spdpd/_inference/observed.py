@@ -7,7 +7,6 @@ import numpy as np
 from spdpd._inference.forms import invert
 from spdpd._likelihood.hessian import GaussianLikelihood, curvature
 from spdpd._likelihood.search import Axis
-from spdpd._linalg.matrix import EXACT_UNITS
 from spdpd._structure.names import Values, sign
 from spdpd._types import Array
 
@@ -58,7 +57,7 @@ def _inverse(matrix: Array, filters: dict[int, tuple[Axis, float]]) -> tuple[Arr
 def _refine(axis: Axis, a: float, variance: float) -> bool:
     """Improve a series whose error a weakly identified coefficient magnifies; return whether it changed."""
     log_det = axis.log_det
-    if log_det is None or log_det.exact or log_det.links.n <= EXACT_UNITS:
+    if log_det is None or log_det.exact_traces:
         return False
     if abs(axis.weight) * log_det.curvature_error(a) * variance <= _VARIANCE_ERROR:
         return False

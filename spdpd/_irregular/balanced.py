@@ -10,8 +10,7 @@ from spdpd._irregular.problem import SHRINKAGE, Problem
 from spdpd._likelihood.dynamics import LAGS, Spectrum
 from spdpd._linalg.krylov import Quadrature
 from spdpd._linalg.logdet import LogDeterminant
-from spdpd._linalg.matrix import EXACT_UNITS
-from spdpd._linalg.resolvents import resolvent_diagonal
+from spdpd._linalg.resolvents import exact_diagonal
 from spdpd._structure.names import Values
 from spdpd._types import Array
 
@@ -67,7 +66,7 @@ class Balanced:
         log_det = self.log_dets[name]
         low, high = log_det.interval
         if not log_det.spectral:
-            ellipse = log_det.series.plan.ellipse
+            ellipse = log_det.series.ellipse
             low, high = max(low, 1 / ellipse.low), min(high, 1 / ellipse.high)
         return _INSIDE * low, _INSIDE * high
 
@@ -107,11 +106,9 @@ class Balanced:
 
     def error(self, name: str, values: Values) -> float:
         """A bound on the error in the last `trace`."""
-        if name not in SPATIAL or self.log_dets[name].exact or self.log_dets[name].method == "exact":
+        if name not in SPATIAL or self.log_dets[name].exact_traces or self.log_dets[name].method == "exact":
             return 0.0
         weights = self._problem.weights_of(name)
-        if weights.space.n <= EXACT_UNITS:
-            return 0.0
         return self._kept * weights.copies * self.log_dets[name].error(values[name])
 
     def diagonal(self, name: str, values: Values, generators: Generators) -> Array | float:
@@ -124,15 +121,14 @@ class Balanced:
         if name not in SPATIAL or not values[name]:
             return 0.0
         weights = problem.weights_of(name)
-        selected = weights.space.factor(values[name]).select().inverse
-        return self._kept * weights.by_cell(resolvent_diagonal(weights.space, selected))
+        return self._kept * weights.by_cell(exact_diagonal(weights.space, values[name]))
 
     def jacobian(self, name: str, values: Values, generators: Generators) -> float:
         """Minus the integral of a static `trace` from zero."""
         if name == SHRINKAGE:
             return float(np.log(generators.filter.kept).sum())
         log_det, weights, a = self.log_dets[name], self._problem.weights_of(name), values[name]
-        if log_det.exact or weights.space.n <= EXACT_UNITS:
+        if log_det.exact_traces:
             return self._kept * weights.copies * weights.space.exact_logdet(a)
         log_det.settle(a, weights.copies)
         return self._kept * weights.copies * float(log_det(np.array([a]))[0])

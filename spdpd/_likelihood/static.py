@@ -177,9 +177,9 @@ class StaticLikelihood(Static):
         optimum = maximise(self)
         if self._share.exact:
             return optimum
-        weights, rivals = self.structure.lag_space.matrix.data, optimum.rivals
+        rivals = optimum.rivals
         # The lag's score has a standard deviation of at least this, for each cross section.
-        spread = float(weights @ weights / self.cross_sections) ** 0.5
+        spread = (self.structure.lag_space.sum_of_squares / self.cross_sections) ** 0.5
         settled = spread * (_SETTLED_TILT if self.n <= EXACT_UNITS else _LARGE_MAP_SETTLED_TILT)
         for _ in range(_MOST_TILTS):
             tilt = self._share.slope_error(self._named(optimum.point))

@@ -43,6 +43,10 @@ def compress(
     means
         With ``demean``, receives one row of n unit means for each column of Z.
     """
+    if links is not None and links.dense is not None and len(lagged):
+        # BLAS is far quicker than the fused product.
+        lagged, offsets = _lags(lagged, links, offsets)
+        columns, lagged = [*columns, *lagged], ()
     arrays = [np.ascontiguousarray(column, dtype=float) for column in (*columns, *lagged)]
     flags = (np.arange(len(arrays)) >= len(columns)).astype(np.uint8)
     matrix = links.matrix if links is not None and len(lagged) else None
@@ -51,6 +55,18 @@ def compress(
     if not np.isfinite(stacked).all():
         raise DataError("The squares of some values overflow. Rescale the variables beyond 1e150.")
     return stacked if len(stacked) == len(arrays) else triangle_of(stacked)
+
+
+def _lags(
+    columns: Sequence[Array], links: WeightsMatrix, offsets: Array | None
+) -> tuple[list[Array], Array | None]:
+    """The lags of the columns less the last rows of offsets, and the offsets with zeros in those rows."""
+    block = np.hstack(columns, dtype=float)
+    if offsets is not None:
+        offsets = offsets.copy()
+        block -= offsets[-len(columns) :].ravel()
+        offsets[-len(columns) :] = 0
+    return np.hsplit(links.lag(block), len(columns)), offsets
 
 
 def weighted_sum(terms: Iterable[tuple[float, Array]], shape: tuple[int, ...]) -> Array:

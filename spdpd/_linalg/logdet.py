@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdpd._errors import DataError
+from spdpd._linalg.deflation import DeflatedSeries
 from spdpd._linalg.matrix import APPLIED_GROWTH, EXACT_UNITS, INVERTED_GROWTH, WeightsMatrix
 from spdpd._linalg.planning import MOST_TERMS, first_plan, next_plan, terms_for_pole
 from spdpd._linalg.series import CHEBYSHEV, POWERS, Ellipse, Plan, Series, depth_cost
@@ -53,6 +54,8 @@ _THIRD_DERIVATIVE = 10
 _EXACT_SLOPE = 1e-9
 # Once the analysis is paid for, a patch is cheap to move, so it is held to this share of a tolerance.
 _PATCH_SHARE = 1e-3
+# Deflation stands in where a fit could be exact, so it is held to this share of a tolerance.
+_DEFLATED_SHARE = 0.5
 # The relative error at which a second derivative counts as exact.
 _EXACT_CURVATURE = 1e-6
 # The error in a slope may move an estimate by this share of its standard error; in ``measure``, by that.
@@ -97,23 +100,39 @@ class LogDeterminant:
                 f"The log-determinant method must be one of {', '.join(METHODS)}, not {method!r}."
             )
         self.links, self.asked = weights, method
-        exact_by_default = method == "auto" and weights.n <= EXACT_UNITS
-        self.exact = method == "exact" or exact_by_default or weights.few_cycles
+        self._deflated = DeflatedSeries.of(weights, seed) if method == "auto" else None
+        exact_by_default = weights.n <= EXACT_UNITS and not self._deflated
+        self.exact = method == "exact" or (method == "auto" and exact_by_default) or weights.few_cycles
+        # On small maps traces are exact even where a series was asked for.
+        self.exact_traces = self.exact or exact_by_default
         # Whether the eigenvalues give the function, so that it needs no series.
         self.spectral = self.exact and (weights.small or weights.few_cycles)
         # Whether the interval is that of the true bounds.
         self.wide = self.spectral or weights.nearly_acyclic
         self._limit = _usable_limit(weights, inverted)
-        self._full_budget = max(_MOST_COST_PER_LINK * weights.matrix.nnz, _LEAST_BUDGET)
         self._patch: _Patch | None = None
-        if not self.spectral:
+        if self._deflated:
+            self._adopt(self._deflated)
+        elif not self.spectral:
             self._use(first_plan(weights, seed, powers=method == "barry-pace"))
 
+    @property
+    def _full_budget(self) -> float:
+        return max(_MOST_COST_PER_LINK * self.links.n_links, _LEAST_BUDGET)
+
+    @property
+    def _polynomial(self) -> Series:
+        assert isinstance(self.series, Series)
+        return self.series
+
     def _use(self, plan: Plan) -> None:
-        self.series: Series = self._series_of(plan)
+        self._adopt(self._series_of(plan))
+
+    def _adopt(self, series: Series | DeflatedSeries) -> None:
+        self.series = series
         self._patch = None
         # Past the ellipse the series diverges. The function is concave, so its tangents lie above it.
-        ellipse = self.series.plan.ellipse
+        ellipse = self.series.ellipse
         edges = np.array([1 / ellipse.low, 1 / ellipse.high]) * (1 - _HAIR)
         self._low_edge, self._high_edge = edges
         rises = self.series.logdet(edges) - self.series.logdet((1 - _SECANT) * edges)
@@ -126,7 +145,9 @@ class LogDeterminant:
     def method(self) -> str:
         if self.exact or self._patch:
             return "exact"
-        if self.series.plan.ellipse.squeeze == POWERS and self.asked != "chebyshev":
+        if self._deflated:
+            return "deflation"
+        if self.series.ellipse.squeeze == POWERS and self.asked != "chebyshev":
             return "barry-pace"
         return "chebyshev"
 
@@ -150,9 +171,9 @@ class LogDeterminant:
         if self.wide or -_CLEAR_OF_GUESS * reach < a < safe_above:
             return False
         self.wide = True
-        plan = self.series.plan
-        if self.links.symmetric_form and self.asked != "barry-pace":
-            self._use(replace(plan, ellipse=Ellipse(self.links.lowest, self.links.highest, CHEBYSHEV)))
+        if not self._deflated and self.links.symmetric_form and self.asked != "barry-pace":
+            ellipse = Ellipse(self.links.lowest, self.links.highest, CHEBYSHEV)
+            self._use(replace(self._polynomial.plan, ellipse=ellipse))
         return True
 
     def _rough(self, a: Array) -> Array:
@@ -220,7 +241,7 @@ class LogDeterminant:
         """Bring the error in the slope at a towards the tolerance; return whether the function changed."""
         if self.spectral or self._accurate(a, tolerance):
             return False
-        if not self.exact and self._patch is None:
+        if not (self.exact or self._deflated) and self._patch is None:
             plan = self._affordable_plan(a, tolerance)
             if plan is not None:
                 self._use(plan)
@@ -235,9 +256,10 @@ class LogDeterminant:
 
     def _accurate(self, a: float, tolerance: float) -> bool:
         if self._patch is None:
-            return not self.exact and self.error(a) <= tolerance
+            share = _DEFLATED_SHARE if self._deflated else 1.0
+            return not self.exact and self.error(a) <= share * tolerance
         if self.exact:
-            return self.error(a) <= _EXACT_SLOPE * self.links.matrix.nnz**0.5 * self.links.radius
+            return self.error(a) <= _EXACT_SLOPE * self.links.n_links**0.5 * self.links.radius
         return self.error(a) <= _PATCH_SHARE * tolerance
 
     def _affordable_plan(self, a: float, tolerance: float) -> Plan | None:
@@ -245,18 +267,18 @@ class LogDeterminant:
         if self.asked != "auto":
             return self._next_plan(a, tolerance, self._full_budget)
         # The usual cost on a map comes first, because the true one needs the analysis.
-        plan = self._next_plan(a, tolerance, _EXACT_COST * self.links.matrix.nnz)
+        plan = self._next_plan(a, tolerance, _EXACT_COST * self.links.n_links)
         if plan is None:
             budget = min(_WORK_COST * self.links.factorisation_work, self._full_budget)
             plan = self._next_plan(a, tolerance, budget)
         return plan
 
     def _next_plan(self, a: float, tolerance: float, budget: float) -> Plan | None:
-        return next_plan(self.links, self.series, a, tolerance, budget) if self._converges(a) else None
+        return next_plan(self.links, self._polynomial, a, tolerance, budget) if self._converges(a) else None
 
     def traces(self, a: float, periods: int) -> tuple[float, float]:
         """Return ``tr G`` and ``tr G^2``, G = W (I - a W)^-1, well enough for a panel this long."""
-        if self.exact or self.links.n <= EXACT_UNITS:
+        if self.exact_traces:
             first, second = exact_traces(self.links, a)
             # Without cycles tr G^2 is zero, and errors are measured against it.
             return first, second or float(np.finfo(float).tiny)
@@ -292,10 +314,16 @@ class LogDeterminant:
         The last value estimates the error that they leave in ``tr G``.
         """
         weights = self.links
+        # The sum of squared weights sets the scale of the information about a coefficient.
+        tolerance = _MEASURE_ERROR * (2 * weights.sum_of_squares / periods) ** 0.5
+        if self._deflated and self._converges(a):
+            error = self._deflated.noise(a) + self._deflated.truncation(a)
+            if error <= _DEFLATED_SHARE * tolerance:
+                return *weights.cached(("nodes", self._deflated), self._deflated.measure), error
         if self.spectral or weights.dense is not None:
             return weights.eigenvalues, np.ones(weights.n), 0.0
         self.widen(a)
-        order = terms_for_pole(self.series.plan.ellipse.rate(a) if self._covers(a) else 1.0, degree)
+        order = terms_for_pole(self.series.ellipse.rate(a) if self._covers(a) else 1.0, degree)
         if order > MOST_TERMS:
             if weights.n > _EIGENVALUE_UNITS:
                 raise DataError(
@@ -304,12 +332,10 @@ class LogDeterminant:
                 )
             return weights.eigenvalues, np.ones(weights.n), 0.0
         if self.exact and depth_cost(weights, order // 2) < _EXACT_MEASURE_BUDGET:
-            all_exact = replace(self.series.plan, order=order, depth=order // 2)
+            all_exact = replace(self._polynomial.plan, order=order, depth=order // 2)
             return *self._series_of(all_exact).measure(), 0.0
-        self._use(replace(self.series.plan, order=max(self.series.plan.order, order)))
-        # The sum of squared weights sets the scale of the information about a coefficient.
-        tolerance = _MEASURE_ERROR * (2 * weights.matrix.data @ weights.matrix.data / periods) ** 0.5
-        budget = _MEASURE_COST * weights.matrix.nnz if self.asked == "auto" else self._full_budget
+        self._use(replace(self._polynomial.plan, order=max(self._polynomial.plan.order, order)))
+        budget = _MEASURE_COST * weights.n_links if self.asked == "auto" else self._full_budget
         while self.error(a) > tolerance and (plan_after := self._next_plan(a, tolerance, budget)):
             self._use(plan_after)
         return *self.series.measure(), self.error(a)

@@ -8,11 +8,12 @@ from scipy.sparse import csr_array
 
 from spdpd._cache import cached_property
 from spdpd._kernels import graph, products
-from spdpd._linalg import extremes
+from spdpd._linalg import dense, extremes
 from spdpd._linalg.blocks import aligned, rescaled
+from spdpd._linalg.dense import DenseFactor
 from spdpd._linalg.factor import Factor, Term, log_product, pivots, shifted_pivots
 from spdpd._linalg.flow import Flow, Growth
-from spdpd._linalg.pattern import BLAS_UNITS, Pattern, as_csr, is_dense
+from spdpd._linalg.pattern import Pattern, as_csr, suits_blas
 from spdpd._threads import threads_for
 from spdpd._types import Array
 
@@ -28,7 +29,7 @@ INVERTED_GROWTH, APPLIED_GROWTH = 1e4, 1e12
 _WELL_INSIDE = 0.9
 # Up to this many units all eigenvalues are quicker than a few factorisations. Dense weights have
 # slow factorisations, and symmetric ones quick eigenvalues.
-_SPECTRUM_UNITS, _SPECTRUM_UNITS_DENSE, _SPECTRUM_UNITS_DENSE_SYMMETRIC = 120, 400, 3000
+_SPECTRUM_UNITS, _SPECTRUM_UNITS_DENSE, _SPECTRUM_UNITS_DENSE_SYMMETRIC = 120, 400, 1000
 # A map's factor has a few entries for each link. One with more than this many is of a network.
 _MAP_FILL = 30
 # Factors are kept for the coefficients of one fit, but fewer if each has many entries.
@@ -61,22 +62,29 @@ def with_latest(entries: dict[Key, Value], key: Key, value: Value, most: int) ->
 
 
 class WeightsMatrix:
-    """A non-negative CSR matrix W without a diagonal.
+    """A non-negative matrix W without a diagonal: in CSR form, or an array if most of its pairs are linked.
 
     Everything cached here depends on W alone, so earlier fits never change a later one's result.
     """
 
-    def __init__(self, matrix: csr_array) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: csr_array | Array) -> None:
+        self._stored = matrix
         self.n: int = matrix.shape[0]
         self._cache: dict[Hashable, Any] = {}
         self._factors: dict[float, Factor] = {}
+        self._dense_factors: dict[float, DenseFactor] = {}
+        self._resolvents: dict[float, Array] = {}
         self._logdets: dict[float, float] = {}
         self._logdets_abreast: dict[tuple[float, ...], Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name in ("matrix", "n", "order")}
-        return {**kept, "_cache": {}, "_factors": {}, "_logdets": {}, "_logdets_abreast": {}}
+        kept = {name: value for name, value in vars(self).items() if name == "order"}
+        return vars(WeightsMatrix(self._stored)) | kept
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        """The sparse form. Making it of an array takes as long as several products."""
+        return dense.to_sparse(self._stored) if isinstance(self._stored, np.ndarray) else self._stored
 
     def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Return what ``make`` gives, made once for each key."""
@@ -111,11 +119,32 @@ class WeightsMatrix:
 
     @cached_property
     def dense(self) -> Array | None:
-        return self.matrix.toarray() if self.n > BLAS_UNITS and is_dense(self.matrix) else None
+        if isinstance(self._stored, np.ndarray):
+            return self._stored
+        return self.matrix.toarray() if suits_blas(self.matrix) else None
+
+    @cached_property
+    def n_links(self) -> int:
+        return (
+            int(np.count_nonzero(self._stored)) if isinstance(self._stored, np.ndarray) else self.matrix.nnz
+        )
+
+    @cached_property
+    def sum_of_squares(self) -> float:
+        """``tr W'W``"""
+        values = self.matrix.data if self.dense is None else self.dense.ravel()
+        return float(values @ values)
+
+    @cached_property
+    def trace_of_square(self) -> float:
+        """``tr W W``"""
+        if self.dense is not None:
+            return dense.trace_of_square(self.dense)
+        return float(self.matrix.multiply(self.transposed).sum())
 
     @cached_property
     def row_sums(self) -> Array:
-        return self.matrix @ np.ones(self.n)
+        return self._stored @ np.ones(self.n)
 
     @cached_property
     def row_sum(self) -> float | None:
@@ -200,14 +229,37 @@ class WeightsMatrix:
         self._factors = with_latest(self._factors, coefficient, found, most)
         return found
 
+    def dense_factor(self, coefficient: float) -> DenseFactor:
+        """Factorise ``I - coefficient W`` for dense weights, keeping the last few."""
+        assert self.dense is not None
+        found = self._dense_factors.get(coefficient)
+        if found is None:
+            scale = self.symmetric_form.scale if self.symmetric_form else None
+            found = DenseFactor.of(self.dense, scale, coefficient)
+        self._dense_factors = with_latest(self._dense_factors, coefficient, found, _KEPT_LARGE_FACTORS)
+        return found
+
+    def dense_resolvent(self, coefficient: float) -> Array:
+        """``W (I - coefficient W)^-1`` for dense weights, keeping the last few. It must not be changed."""
+        assert self.dense is not None
+        found = self.dense if coefficient == 0 else self._resolvents.get(coefficient)
+        if found is None:
+            # Off the diagonal it is the inverse over the coefficient, with no loss of digits.
+            found = self.dense_factor(coefficient).inverse()
+            diagonal = np.einsum("ij,ji->i", self.dense, found)
+            found /= coefficient
+            np.fill_diagonal(found, diagonal)
+        self._resolvents = with_latest(self._resolvents, coefficient, found, _KEPT_LARGE_FACTORS)
+        return found
+
     @property
     def small(self) -> bool:
         """Whether all eigenvalues cost less than a few factorisations and their set-up."""
         if self.n <= _SPECTRUM_UNITS:
             return True
-        if not is_dense(self.matrix):
+        if self.dense is None or self.n > _SPECTRUM_UNITS_DENSE_SYMMETRIC:
             return False
-        return self.n <= (_SPECTRUM_UNITS_DENSE_SYMMETRIC if self.symmetric_form else _SPECTRUM_UNITS_DENSE)
+        return self.n <= _SPECTRUM_UNITS_DENSE or self.symmetric_form is not None
 
     @cached_property
     def flow(self) -> Flow:
@@ -234,7 +286,7 @@ class WeightsMatrix:
         """The size of a coefficient at which paths, not a bound, magnify a shock by the factor."""
         if self.nearly_acyclic and self._grows_inside_bounds:
             return self._growth.limit(factor)
-        if self.symmetric_form:
+        if self.n_links == self.n * (self.n - 1) or self.symmetric_form:
             return np.inf
         return self.cached("one-way growth", lambda: Growth(self.flow.one_way)).limit(factor)
 
@@ -242,8 +294,8 @@ class WeightsMatrix:
     def few_cycles(self) -> bool:
         """Whether W is nearly acyclic, and the eigenvalues of its cycles are cheap at any n."""
         return (
-            not self.symmetric_form
-            and self.nearly_acyclic
+            self.nearly_acyclic
+            and not self.symmetric_form
             and self.flow.cycles.shape[0] <= extremes.DENSE_UNITS
         )
 
@@ -263,6 +315,8 @@ class WeightsMatrix:
         if self.small or self.few_cycles:
             return log_product(1 - coefficient * self.cycle_eigenvalues)
         value = self._logdets.get(coefficient)
+        if value is None and self.dense is not None:
+            value = self.dense_factor(coefficient).logdet
         if value is None:
             value = log_product(self.pivots(coefficient))
         self._logdets = with_latest(self._logdets, coefficient, value, _KEPT_LOGDETS)

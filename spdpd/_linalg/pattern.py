@@ -46,6 +46,11 @@ def is_dense(matrix: csr_array) -> bool:
     return matrix.nnz > _DENSE_SHARE * matrix.shape[0] ** 2
 
 
+def suits_blas(matrix: csr_array) -> bool:
+    """Whether the matrix is dense, and large enough to be kept as an array."""
+    return matrix.shape[0] > BLAS_UNITS and is_dense(matrix)
+
+
 def require_room(entries: float) -> None:
     """Refuse a factorisation with too many entries for the memory."""
     require(8 * entries, "the sparse factorisation of these weights, whose links are too far-flung,")

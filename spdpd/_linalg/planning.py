@@ -46,7 +46,7 @@ def first_plan(weights: WeightsMatrix, seed: int, *, powers: bool) -> Plan:
     order = _FIRST_TERMS_SMALL_MAP if weights.n <= EXACT_UNITS else _FIRST_TERMS
     if np.diff(weights.matrix.indptr).max() <= _MANY_NEIGHBOURS:
         depth = _FIRST_DEPTH
-    elif weights.dense is None and depth_cost(weights, 1) < _ONE_STEP_VISITS * weights.matrix.nnz:
+    elif weights.dense is not None or depth_cost(weights, 1) < _ONE_STEP_VISITS * weights.matrix.nnz:
         depth = 1
     else:
         depth = 0

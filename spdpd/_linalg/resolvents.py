@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdpd._linalg.deflation import DeflatedSeries
+from spdpd._linalg.dense import trace_of_square
 from spdpd._linalg.factor import Term, pivots, shifted_pivots
 from spdpd._linalg.logdet import distance, exact_traces
 from spdpd._linalg.operators import Operator, Spatial
@@ -23,6 +25,8 @@ _MIXED_STEP, _COUPLING_STEP = 5e-4, 2e-4
 # The symmetric shortcut subtracts the identity. That loses few digits where the coefficient is more
 # than this share of 1 / radius, and the scales of the symmetric form are within this ratio.
 _SHORTCUT_COEFFICIENT, _SHORTCUT_SCALES = 0.05, 10
+# The bound on the relative error of deflated traces, which leaves half as much in a standard error.
+_DEFLATED_ERROR = 7.5e-3
 
 
 class _Traces(NamedTuple):
@@ -32,15 +36,22 @@ class _Traces(NamedTuple):
     square: float
 
 
+class _Table(NamedTuple):
+    """The traces at each coefficient, and ``tr G_a'G_b`` for each pair in rising order."""
+
+    traces: dict[float, _Traces]
+    turned: dict[tuple[float, float], float]
+
+
 def closed_form(operators: Sequence[Operator]) -> bool:
-    """Whether each operator is the identity or a resolvent of one sparse matrix."""
+    """Whether each operator is the identity or a resolvent of one matrix."""
     elements = [element for operator in operators for element in operator]
     spaces = {
         element.space if isinstance(element, Spatial) and element.kind == "resolvent" else None
         for element in elements
     }
     single = len(spaces) <= 1 and all(len(operator) <= 1 for operator in operators)
-    return single and all(space is not None and space.dense is None for space in spaces)
+    return single and all(space is not None for space in spaces)
 
 
 def closed_diagonal(operator: Operator) -> Array | float:
@@ -48,9 +59,14 @@ def closed_diagonal(operator: Operator) -> Array | float:
         return 1.0
     element = operator[0]
     assert isinstance(element, Spatial)
-    if element.a == 0:
-        return 0.0
-    return resolvent_diagonal(element.space, element.space.factor(element.a).select().inverse)
+    return exact_diagonal(element.space, element.a) if element.a else 0.0
+
+
+def exact_diagonal(space: Space, a: float) -> Array:
+    """The diagonal of the resolvent."""
+    if space.dense is not None:
+        return space.dense_resolvent(a).diagonal()
+    return resolvent_diagonal(space, space.factor(a).select().inverse)
 
 
 def resolvent_diagonal(space: Space, selected: Array) -> Array:
@@ -60,8 +76,13 @@ def resolvent_diagonal(space: Space, selected: Array) -> Array:
     return np.bincount(turned.indices, selected.take(slots, mode="wrap") * turned.data, minlength=space.n)
 
 
-def closed_pairs(operators: Sequence[Operator], size: int, known: Known, skew: float | None = None) -> Array:
-    """The matrix of ``tr(a b)``. For one coefficient, ``skew`` may supply ``tr G'G - tr G^2``."""
+def closed_pairs(
+    operators: Sequence[Operator], size: int, known: Known, skew: float | None = None, seed: int | None = None
+) -> Array:
+    """The matrix of ``tr(a b)``.
+
+    For one coefficient, ``skew`` may supply ``tr G'G - tr G^2``. With a seed, dense weights may be deflated.
+    """
     elements = [
         operator[0] if operator and isinstance(operator[0], Spatial) else None for operator in operators
     ]
@@ -69,14 +90,11 @@ def closed_pairs(operators: Sequence[Operator], size: int, known: Known, skew: f
     if not spaces:
         return np.full((len(operators), len(operators)), float(size))
     space = spaces[0]
-    traces = {
-        a: _Traces(*(known.get((space, a)) or _resolvent_traces(space, a)))
-        for a in {element.a for element in elements if element is not None}
-    }
-    turned = {
-        (a, b): _turned_trace(space, a, b, traces[a].plain) if skew is None else traces[a].square + skew
-        for a, b in combinations_with_replacement(sorted(traces), 2)
-    }
+    coefficients = sorted({element.a for element in elements if element is not None})
+    if space.dense is None:
+        traces, turned = _sparse_table(space, coefficients, known, skew)
+    else:
+        traces, turned = _deflated_table(space, coefficients, seed) or _dense_table(space, coefficients)
 
     def pair(first: Spatial | None, second: Spatial | None) -> float:
         if first is None or second is None:
@@ -93,8 +111,39 @@ def closed_pairs(operators: Sequence[Operator], size: int, known: Known, skew: f
     return np.array([[pair(first, second) for second in elements] for first in elements])
 
 
+def _sparse_table(space: Space, coefficients: list[float], known: Known, skew: float | None) -> _Table:
+    traces = {a: _Traces(*(known.get((space, a)) or _resolvent_traces(space, a))) for a in coefficients}
+    turned = {
+        (a, b): _turned_trace(space, a, b, traces[a].plain) if skew is None else traces[a].square + skew
+        for a, b in combinations_with_replacement(coefficients, 2)
+    }
+    return _Table(traces, turned)
+
+
+def _dense_table(space: Space, coefficients: list[float]) -> _Table:
+    resolvents = {a: space.dense_resolvent(a) for a in coefficients}
+    traces = {a: _Traces(float(np.trace(g)), trace_of_square(g)) for a, g in resolvents.items()}
+    pairs = combinations_with_replacement(coefficients, 2)
+    return _Table(traces, {(a, b): float(np.vdot(resolvents[a], resolvents[b])) for a, b in pairs})
+
+
+def _deflated_table(space: Space, coefficients: list[float], seed: int | None) -> _Table | None:
+    """The table without an inverse, if that is accurate enough."""
+    series = DeflatedSeries.of(space, seed) if seed is not None and any(coefficients) else None
+    if series is None or not all(1 / series.ellipse.low < a < 1 / series.ellipse.high for a in coefficients):
+        return None
+    turned = {pair: series.turned_trace(*pair) for pair in combinations_with_replacement(coefficients, 2)}
+    errors = [found.error for found in turned.values()]
+    errors += [series.curvature_error(a, _CLOSE * distance(space, a)) for a in coefficients]
+    # Period effects take the top eigenvalue's part of each trace, however large it is.
+    if not max(errors) <= _DEFLATED_ERROR * (space.sum_of_squares - space.radius**2):
+        return None
+    traces = {a: _Traces(*series.traces(a)) for a in coefficients}
+    return _Table(traces, {pair: found.value for pair, found in turned.items()})
+
+
 def _resolvent_traces(space: Space, a: float) -> tuple[float, float]:
-    return exact_traces(space, a) if a else (0.0, float(space.matrix.multiply(space.transposed).sum()))
+    return exact_traces(space, a) if a else (0.0, space.trace_of_square)
 
 
 def _symmetric_turned_trace(space: Space, a: float, mass: Array, trace: float) -> float:
@@ -114,7 +163,7 @@ def _turned_trace(space: Space, a: float, b: float, trace: float) -> float:
     # ln det [[S_a', e W'], [e W, S_b]] = ln|S_a| + ln|S_b| - e^2 tr(G_a' G_b) + O(e^4)
     matrix = space.matrix
     if a == b == 0:
-        return float(matrix.data @ matrix.data)
+        return space.sum_of_squares
     if (
         a == b
         and space.symmetric_form

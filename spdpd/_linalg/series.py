@@ -127,6 +127,11 @@ def exact_moments(weights: WeightsMatrix, ellipse: Ellipse, depth: int) -> Array
     """Return ``tr F_j(W)`` for j up to twice the depth, to about seven digits."""
     if depth == _POWERS_DEPTH and _has_short_rows(weights):
         return _from_powers(weights, ellipse)
+    if weights.dense is not None and depth == 1:
+        # F_1 is W less the centre, over the radius, and W has no diagonal.
+        first, second = -weights.n * ellipse.centre, weights.trace_of_square + weights.n * ellipse.centre**2
+        traces = np.array([first / ellipse.radius, second / ellipse.radius**2])
+        return _from_products(traces, weights.n, ellipse.squeeze)
     return _from_products(_walk(weights, ellipse, depth, sample=False).products, weights.n, ellipse.squeeze)
 
 
@@ -214,7 +219,7 @@ class Series:
             ellipse = replace(
                 ellipse, squeeze=ellipse.squeeze / 2 if ellipse.squeeze > _LEAST_SQUEEZE else POWERS
             )
-        self.plan = replace(plan, ellipse=ellipse)
+        self.plan, self.ellipse = replace(plan, ellipse=ellipse), ellipse
         self.samples = np.hstack([batch(ellipse, index).samples for index in range(plan.batches)])
         known = weights.cached(
             ("exact", ellipse, plan.depth), lambda: exact_moments(weights, ellipse, plan.depth)
@@ -225,32 +230,30 @@ class Series:
 
     def logdet(self, a: Array) -> Array:
         """``ln|I - a W|`` for coefficients whose reciprocals are outside the ellipse."""
-        k, r = self.plan.ellipse.split(a)
+        k, r = self.ellipse.split(a)
         return self.n * np.log(k) - (r[..., None] ** self._degrees) @ (self.moments[1:] / self._degrees)
 
     def _slope_terms(self, a: float, count: int) -> Array:
         """The coefficients of the moments 1 to count in the slope of the log-determinant."""
-        ellipse = self.plan.ellipse
+        ellipse = self.ellipse
         k, r = ellipse.split(a)
         slope = ellipse.radius / (k * k * max(1 - ellipse.squeeze * r * r, _LEAST_DIVISOR))
         return -slope * r ** np.arange(count)
 
     def noise(self, a: float) -> float:
         """Three standard errors of the slope at a."""
-        return _noise_of_mean(self._slope_terms(a, self.plan.order) @ self.samples[1:])
+        return noise_of_mean(self._slope_terms(a, self.plan.order) @ self.samples[1:])
 
     def curvature_error(self, a: float, step: float) -> float:
         """As ``noise`` and ``truncation`` together, for the second derivative."""
         below, above = a - step, a + step
         low, high = (self._slope_terms(point, self.plan.order) @ self.samples[1:] for point in (below, above))
-        return (_noise_of_mean(high - low) + abs(self.truncation(above) - self.truncation(below))) / (
-            2 * step
-        )
+        return (noise_of_mean(high - low) + abs(self.truncation(above) - self.truncation(below))) / (2 * step)
 
     def truncation(self, a: float, order: int | None = None) -> float:
         """A bound on what the moments past an order add to the slope, if they grow no further."""
         order = order or self.plan.order
-        r = self.plan.ellipse.rate(a)
+        r = self.ellipse.rate(a)
         if r >= 1:
             return np.inf
         size = float(np.abs(self.moments[-max(_TAIL_MOMENTS, self.plan.order // 4) :]).max())
@@ -258,13 +261,13 @@ class Series:
 
     def measure(self) -> tuple[Array, Array]:
         """Nodes and weights with ``tr f(W) = sum(weights f(nodes))`` for f analytic in the ellipse."""
-        ellipse, count = self.plan.ellipse, 2 * self.plan.order + 2
+        ellipse, count = self.ellipse, 2 * self.plan.order + 2
         circle = np.exp(2j * np.pi * np.arange(count) / count)
         nodes = ellipse.centre + ellipse.radius * (circle + ellipse.squeeze / circle)
         return nodes, np.fft.fft(self.moments, count) / count
 
 
-def _noise_of_mean(samples: Array) -> float:
+def noise_of_mean(samples: Array) -> float:
     return _STANDARD_ERRORS * float(np.std(samples, ddof=1)) / len(samples) ** 0.5
 
 

@@ -7,10 +7,12 @@ from scipy.sparse import csr_array
 
 from spdpd._errors import AccuracyWarning, WeightsError, warn
 from spdpd._kernels import graph
+from spdpd._linalg.deflation import Deflation
+from spdpd._linalg.dense import renumbered
 from spdpd._linalg.iteration import iterate
 from spdpd._linalg.logdet import METHODS, SLOPE_ERROR, LogDeterminant
 from spdpd._linalg.matrix import EXACT_UNITS, WeightsMatrix
-from spdpd._linalg.pattern import as_csr
+from spdpd._linalg.pattern import as_csr, suits_blas
 from spdpd._threads import threads_for
 from spdpd._types import Array
 
@@ -25,15 +27,25 @@ _RENUMBERING_STEPS = 20
 class Space(WeightsMatrix):
     """Weights renumbered so that neighbours are close in memory; ``order`` gives the old rows."""
 
-    def __init__(self, matrix: csr_array, order: Array) -> None:
-        threads = threads_for(_RENUMBERING_STEPS * matrix.nnz)
-        parts = graph.renumber(matrix.indptr, matrix.indices, matrix.data, order, threads)
-        super().__init__(csr_array(parts, shape=matrix.shape))
+    def __init__(self, matrix: csr_array | Array, order: Array) -> None:
+        if not isinstance(matrix, np.ndarray) and suits_blas(matrix):
+            matrix = matrix.toarray()
+        if isinstance(matrix, np.ndarray):
+            super().__init__(renumbered(matrix, order))
+        else:
+            threads = threads_for(_RENUMBERING_STEPS * matrix.nnz)
+            parts = graph.renumber(matrix.indptr, matrix.indices, matrix.data, order, threads)
+            super().__init__(csr_array(parts, shape=matrix.shape))
         self.order = order
 
     @classmethod
-    def ordered(cls, matrix: csr_array, rank: Array) -> Space:
-        """Renumber breadth first. Ties go by the rank of the ids, so the given row order is forgotten."""
+    def ordered(cls, matrix: csr_array | Array, rank: Array) -> Space:
+        """Renumber breadth first. Ties go by the rank of the ids, so the given row order is forgotten.
+
+        An array links every pair of units, so that all of them tie.
+        """
+        if isinstance(matrix, np.ndarray):
+            return cls(matrix, np.argsort(rank).astype(np.int32))
         matrix = as_csr(matrix)
         return cls(
             matrix, graph.breadth_first(matrix.indptr, matrix.indices, rank.astype(np.int32, copy=False))
@@ -49,11 +61,20 @@ class Space(WeightsMatrix):
         """Solve ``(I - coefficient W) x = block``; on large maps iteratively, to the relative tolerance."""
         if coefficient == 0:
             return block.copy()
+        if self.dense is not None:
+            return self._solve_dense(coefficient, block, transposed, tolerance)
         if self.n > EXACT_UNITS and tolerance > 0:
             solution = iterate(self, coefficient, block, transposed, tolerance)
             if solution is not None:
                 return solution
         return self.factor(coefficient).solve(block, transposed)
+
+    def _solve_dense(self, coefficient: float, block: Array, transposed: bool, tolerance: float) -> Array:
+        if tolerance > EXACTLY and Deflation.suits(self):
+            solution = Deflation.of(self).solve(coefficient, block, transposed, tolerance)
+            if solution is not None:
+                return solution
+        return self.dense_factor(coefficient).solve(block, transposed)
 
     def logdet(self, coefficient: float, method: str = "auto") -> float:
         """Return ``ln|I - coefficient W|``."""
@@ -64,7 +85,7 @@ class Space(WeightsMatrix):
             raise WeightsError(
                 f"The coefficient {coefficient} is outside the interval ({low:.6g}, {high:.6g})."
             )
-        if method == "exact" or (method == "auto" and self.n <= EXACT_UNITS) or not self.matrix.nnz:
+        if method == "exact" or (method == "auto" and self.n <= EXACT_UNITS) or not self.n_links:
             return self.exact_logdet(coefficient)
         log_det = LogDeterminant(self, method)
         _, curvature = log_det.traces(coefficient, periods=_USUAL_PERIODS)

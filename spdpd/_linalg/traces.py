@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdpd._linalg.deflation import Deflation
 from spdpd._linalg.iteration import solve_steps
 from spdpd._linalg.matrix import EXACT_UNITS
 from spdpd._linalg.operators import EXACTLY, Operator, Outer, Projection, Spatial, apply, transpose
@@ -44,6 +45,8 @@ _PAIRED_BATCHES, _PAIRED_UNITS = 4, 100_000
 _PAIRS_STREAM, _DIAGONALS_STREAM = 1, 2
 # Solves that feed standard errors need under four digits. Those of probes need only beat SPREAD.
 ROUGHLY, _PROBE_TOLERANCE = 2e-4, 1e-3
+# On dense weights period effects may take nearly all of a trace, so its parts need more digits.
+_DEFLATED_TOLERANCE = 1e-5
 # The closed forms cost about as much as this many steps of an iterative solve on a batch.
 _FACTORISATION_STEPS = 150
 # A solve with a factor costs about as much as this many.
@@ -100,7 +103,11 @@ class Tracer:
     @property
     def tolerance(self) -> float:
         """The relative accuracy of solves that feed only standard errors."""
-        return EXACTLY if self.exact or self.paired or self._by_units else self.rough
+        if self.exact or self.paired:
+            return EXACTLY
+        if any(map(Deflation.suits, self.spaces)):
+            return min(self.rough, _DEFLATED_TOLERANCE)
+        return EXACTLY if self._by_units else self.rough
 
     def pairs(self, operators: Sequence[Operator]) -> Array:
         """Return the matrix of ``tr(a b)`` over the operators."""
@@ -168,10 +175,11 @@ class Tracer:
             return True
         if self.size <= _ONE_BLOCK or not closed_form(operators):
             return False
-        if self.exact or self._by_units:
+        elements = _spatial_elements(operators)
+        if self.exact or self._by_units or elements[0].space.dense is not None:
             return True
         # With a coefficient of zero the closed forms need no factorisation.
-        return all(element.a == 0 for element in _spatial_elements(operators))
+        return all(element.a == 0 for element in elements)
 
     def _rank_one(self, operator: Operator) -> tuple[Array, Array]:
         at, outer = next((i, element) for i, element in enumerate(operator) if isinstance(element, Outer))
@@ -221,7 +229,8 @@ class Tracer:
 
     def _full_pairs(self, operators: Sequence[Operator]) -> Array:
         if self._closed(operators):
-            return closed_pairs(operators, self.size, self.known)
+            seed = None if self.exact or self.paired else self.seed
+            return closed_pairs(operators, self.size, self.known, seed=seed)
         if self._by_units:
 
             def part(block: Array) -> _Sums:

@@ -96,7 +96,7 @@ class Model:
             if option in others or value
         }
         for name, space in self._spaces.items():
-            if not space.matrix.nnz:
+            if not space.n_links:
                 raise WeightsError(
                     f"The weights of {name} link no units, so it cannot be estimated. Check the weights."
                 )

@@ -268,10 +268,7 @@ def _read_gapped(
 
 
 def _other_layers(sample: Sample, spaces: dict[str, Space]) -> dict[str, Layer]:
-    return {
-        name: Layer.whole(space.matrix, sample.joined[name].weights.normalize)
-        for name, space in spaces.items()
-    }
+    return {name: Layer.whole(space, sample.joined[name].weights.normalize) for name, space in spaces.items()}
 
 
 def _irregular_notes(

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from spdpd._errors import DataError, WeightsError
+from spdpd._linalg.space import Space
 from spdpd._panel.grid import Grid
 from spdpd._panel.join import join
 from spdpd._tabular.labels import ABSENT, AMBIGUOUS, count, examples, find, plain_index, show, sorted_labels
@@ -24,13 +25,18 @@ from spdpd._weights.weights import Weights, as_weights
 class Layer:
     """Weights on all the units of a panel, with zero rows and columns for those that they do not cover."""
 
-    matrix: csr_array
+    # A `Space` of dense weights makes its sparse form only if that is asked for.
+    source: csr_array | Space
     covered: Array
     normalize: str | None
 
+    @property
+    def matrix(self) -> csr_array:
+        return self.source.matrix if isinstance(self.source, Space) else self.source
+
     @classmethod
-    def whole(cls, matrix: csr_array, normalize: str | None) -> Layer:
-        return cls(matrix, np.ones(matrix.shape[0], bool), normalize)
+    def whole(cls, space: Space, normalize: str | None) -> Layer:
+        return cls(space, np.ones(space.n, bool), normalize)
 
     @classmethod
     def of(cls, weights: Weights, rows: Array) -> Layer:

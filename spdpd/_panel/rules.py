@@ -39,7 +39,7 @@ class Rules:
         """Return the main weights of any periods for the fitted units, given the fit's ``overall`` ones."""
         space = overall._space
         if self.schedule is None:
-            return [Layer.whole(space.matrix, overall.normalize)] * len(periods)
+            return [Layer.whole(space, overall.normalize)] * len(periods)
         weights, ranks = self.schedule.of(periods), overall._rank[space.order]
         return lay_out(weights, {one: rows_for(one, units, ranks) for one in dict.fromkeys(weights)})
 

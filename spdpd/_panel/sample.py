@@ -71,7 +71,7 @@ class Sample:
     def layers(self) -> list[Layer]:
         """Return the main weights of each period, in the internal order."""
         if self.by_period is None:
-            return [Layer.whole(self.space.matrix, self.main.weights.normalize)] * len(self.grid.periods)
+            return [Layer.whole(self.space, self.main.weights.normalize)] * len(self.grid.periods)
         order = inverse(self.positions())
         return _layers([Joined(one.weights, one.rows[order]) for one in self.by_period])
 

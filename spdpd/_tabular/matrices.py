@@ -130,7 +130,7 @@ def _copy_sparse(matrix: Any) -> sparse.csr_array:
     return sparse.csr_array((*parts, matrix.indptr.astype(np.int32)), shape=matrix.shape)
 
 
-def _copy_dense(values: Any) -> sparse.csr_array:
+def _square_array(values: Any) -> Array:
     try:
         array = np.asarray(values)
         if array.ndim == 0:
@@ -143,20 +143,27 @@ def _copy_dense(values: Any) -> sparse.csr_array:
             f"libpysal W or Graph; this {type(values).__name__} is none of them."
         ) from None
     _check_shape(array.shape, array.dtype)
-    check_size(len(array), int(np.count_nonzero(array)))
-    return _copy_sparse(sparse.csr_array(array.astype(float, copy=False)))
+    return array
+
+
+def compressed(matrix: Array | sparse.csr_array) -> sparse.csr_array:
+    """Put what `unwrap` gave into CSR form."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix
+    check_size(len(matrix), int(np.count_nonzero(matrix)))
+    return _copy_sparse(sparse.csr_array(matrix.astype(float, copy=False)))
 
 
 def _from_frame(frame: pd.DataFrame) -> Parsed:
     _check_shape(frame.shape, np.dtype(float))
-    matrix = _copy_dense(frame.to_numpy())
+    matrix = _square_array(frame.to_numpy())
     rows, columns = checked_ids(frame.index), checked_ids(frame.columns)
     default = pd.RangeIndex(len(rows))
     if rows.equals(default) and columns.equals(default):
         return Parsed(matrix)
     positions = find(rows, columns)[0]
     if np.array_equal(np.sort(positions), default):
-        return Parsed(matrix[:, positions], rows)
+        return Parsed(matrix if np.array_equal(positions, default) else matrix[:, positions], rows)
     if made_up(columns) and (positions < 0).all():
         return Parsed(matrix, None if rows.equals(default) else rows, (columns,))
     if rows.equals(default) or columns.equals(default):
@@ -169,8 +176,14 @@ def _from_frame(frame: pd.DataFrame) -> Parsed:
 
 def unpack(source: Any) -> Parsed:
     """Copy any accepted matrix into CSR form, and return the ids that it carries, if any."""
+    parsed = unwrap(source)
+    return parsed._replace(matrix=compressed(parsed.matrix))
+
+
+def unwrap(source: Any) -> Parsed:
+    """As `unpack`, but an array stays one, and may still be the caller's."""
     if isinstance(source, Parsed):
-        return source._replace(matrix=unpack(source.matrix).matrix)
+        return source._replace(matrix=unwrap(source.matrix).matrix)
     if sparse.issparse(source):
         return Parsed(_copy_sparse(source))
     if isinstance(source, pd.DataFrame):
@@ -181,7 +194,7 @@ def unpack(source: Any) -> Parsed:
         # libpysal's Graph has unique_ids; its W and WSP have id_order.
         ids = source.unique_ids if hasattr(source, "unique_ids") else getattr(source, "id_order", None)
         return Parsed(_copy_sparse(source.sparse), None if ids is None else checked_ids(ids))
-    return Parsed(_copy_dense(source))
+    return Parsed(_square_array(source))
 
 
 def is_clean(matrix: sparse.csr_array) -> bool:

@@ -19,8 +19,7 @@ from spdpd._weights.inputs import (
     require_links,
     with_ids,
 )
-from spdpd._weights.neighbours import all_pairs
-from spdpd._weights.points import inverse_distances
+from spdpd._weights.points import all_pairs
 
 # Means of the same numbers, added in another order, differ by less than this share of their size.
 _ROUNDING = 8 * float(np.finfo(float).eps)
@@ -58,8 +57,8 @@ def from_attribute(values: Any, power: float) -> Parsed:
             "The inverse of their difference is infinite. Use values with more digits, such as a mean over "
             "the periods; for categories, use Weights.from_groups."
         )
-    links = all_pairs(n, "For the nearest values only, use Weights.from_points(values, neighbours=, power=).")
-    return Parsed(inverse_distances(links, points, Plane(), power), ids)
+    remedy = "For the nearest values only, use Weights.from_points(values, neighbours=, power=)."
+    return Parsed(all_pairs(points, Plane(), power, remedy), ids)
 
 
 def from_groups(labels: Any) -> Parsed:

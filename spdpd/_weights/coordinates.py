@@ -35,6 +35,10 @@ class Plane:
         """Measure between points, whose coordinates are on the last axis."""
         return _lengths(first - second)
 
+    def between(self, first: Array, second: Array) -> Array:
+        """Measure from each of the first points to each of the second."""
+        return _table(first, second)
+
 
 class Sphere(Plane):
     """Great-circle distances in kilometres, from longitude and latitude in degrees."""
@@ -50,6 +54,16 @@ class Sphere(Plane):
     def distances(self, first: Array, second: Array) -> Array:
         # Unlike the arcsine of the chord, this keeps its digits on opposite sides of the globe.
         return 2 * EARTH_RADIUS_KM * np.arctan2(_lengths(first - second), _lengths(first + second))
+
+    def between(self, first: Array, second: Array) -> Array:
+        return 2 * EARTH_RADIUS_KM * np.arctan2(_table(first, second), _table(first, -second))
+
+
+def _table(first: Array, second: Array) -> Array:
+    from scipy.spatial.distance import cdist  # slow to import
+
+    # On a line nothing is squared, so no difference is too large or too small.
+    return cdist(first, second, "cityblock" if first.shape[1] == 1 else "euclidean")
 
 
 def _lengths(vectors: Array) -> Array:

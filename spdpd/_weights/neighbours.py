@@ -1,4 +1,4 @@
-"""Which points are linked: the nearest, those in a band, or all. Each gives a CSR pattern."""
+"""Which points are linked: the nearest, or those in a band. Each gives a CSR pattern."""
 
 from typing import Any, NamedTuple
 
@@ -40,14 +40,6 @@ def _tree(points: Array) -> Any:
 
 def _slack(points: Array) -> float:
     return _ROUNDING * float(np.abs(points).max())
-
-
-def all_pairs(n: int, remedy: str) -> Links:
-    """Link each of ``n`` points to every other."""
-    require_links(n, n * (n - 1), "weights between all pairs", remedy)
-    others = np.arange(n - 1, dtype=np.int32)
-    indices = others + (others >= np.arange(n)[:, None]).astype(np.int32)
-    return Links.counted(np.full(n, n - 1), indices.ravel())
 
 
 def band(points: Array, radius: float) -> Links:

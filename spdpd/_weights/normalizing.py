@@ -11,7 +11,7 @@ from spdpd._threads import threads_for
 NORMALIZATIONS = ("row", "spectral", "minmax", None)
 _EPSILON = float(np.finfo(float).eps)
 # A row is added in halves, so even a long one that was divided by its sum comes this close to 1.
-_ROW_ROUNDING = 32 * _EPSILON
+ROW_ROUNDING = 32 * _EPSILON
 # Columns are added one entry at a time, and large matrices have their eigenvalue from an iteration.
 _SCALE_ROUNDING = 1e-12
 # The steps of work in adding a weight to its row's sum and dividing it.
@@ -28,7 +28,7 @@ def check_normalization(how: object) -> None:
 def _by_rows(csr: sparse.csr_array) -> None:
     # Equal weights become exactly 1 / k, however they came about, so a list of neighbours can hold them.
     indptr, threads = csr.indptr.astype(np.int32, copy=False), threads_for(_STEPS_PER_LINK * csr.nnz)
-    overflowed, underflowed = normalise_rows(indptr, csr.data, _ROW_ROUNDING, threads)
+    overflowed, underflowed = normalise_rows(indptr, csr.data, ROW_ROUNDING, threads)
     if overflowed:
         raise WeightsError(_TOO_LARGE)
     if underflowed:

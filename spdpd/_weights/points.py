@@ -7,18 +7,19 @@ import pandas as pd
 from scipy import sparse
 
 from spdpd._errors import WeightsError, WeightsWarning, warn
+from spdpd._linalg.dense import strips
 from spdpd._tabular.labels import count, examples, inverse, sorting_order
 from spdpd._tabular.matrices import Parsed
 from spdpd._types import Array
 from spdpd._weights.coordinates import Plane, Sphere, read_coordinates
-from spdpd._weights.inputs import equal_sets, names, not_negative, positive_integer
-from spdpd._weights.neighbours import Links, all_pairs, band, nearest
+from spdpd._weights.inputs import equal_sets, names, not_negative, positive_integer, require_links
+from spdpd._weights.neighbours import Links, band, nearest
 
 # Distances measured at once, which keeps the scratch arrays in the cache.
 _BLOCK = 2**16
 
 
-def inverse_distances(links: Links, points: Array, geometry: Plane, power: float) -> sparse.csr_array:
+def _inverse_distances(links: Links, points: Array, geometry: Plane, power: float) -> sparse.csr_array:
     """Weigh each link by its length to the minus ``power``."""
     n = len(points)
     values = np.ones(len(links.indices))
@@ -27,15 +28,35 @@ def inverse_distances(links: Links, points: Array, geometry: Plane, power: float
         for start in range(0, len(values), _BLOCK):
             part = slice(start, start + _BLOCK)
             values[part] = geometry.distances(points[rows[part]], points[links.indices[part]])
-        shortest, longest = values.min(), values.max()
-        with np.errstate(over="ignore", divide="ignore"):
-            values **= -power
-        if not (values.min() > 0 and np.isfinite(values.max())):
+        _invert(values, power)
+    return sparse.csr_array((values, links.indices, links.indptr), shape=(n, n))
+
+
+def all_pairs(points: Array, geometry: Plane, power: float, remedy: str) -> Array:
+    """Link each point to every other, by their distance to the minus ``power``."""
+    n = len(points)
+    require_links(n, n * (n - 1), "weights between all pairs", remedy)
+    values = np.ones((n, n))
+    if power:
+        for rows in strips(n):
+            values[rows] = geometry.between(points[rows], points)
+        # Any true distance can stand in on the diagonal.
+        np.fill_diagonal(values, values[0, 1])
+        _invert(values, power)
+    np.fill_diagonal(values, 0)
+    return values
+
+
+def _invert(distances: Array, power: float) -> None:
+    """Raise distances to the minus ``power``, in place."""
+    shortest, longest = distances.min(), distances.max()
+    with np.errstate(over="ignore", divide="ignore"):
+        if not (longest**-power > 0 and np.isfinite(shortest**-power)):
             raise WeightsError(
                 f"Distances from {shortest:.3g} to {longest:.3g} to the power {-power:g} are beyond the "
                 "range of floating point. Use a smaller power, or other units."
             )
-    return sparse.csr_array((values, links.indices, links.indptr), shape=(n, n))
+        distances **= -power
 
 
 def _by_place(coordinates: Array, units: pd.Index) -> tuple[Array, Array]:
@@ -85,7 +106,7 @@ def from_points(
     geometry = Sphere() if geographic else Plane()
     radius = np.inf if within is None else geometry.chord(not_negative(within, "within"))
     values, labels = read_coordinates(coordinates, ids, geographic)
-    n, units = len(values), names(labels, len(values))
+    units = names(labels, len(values))
     # In this order nothing depends on the caller's rows, and near points are near in memory.
     order, places = _by_place(values, units)
     points, units = geometry.points(values[order]), units[order]
@@ -95,16 +116,18 @@ def from_points(
     elif within is not None:
         links = band(points, radius)
     else:
-        links = all_pairs(n, "Keep the weights sparse with neighbours= or within=.")
+        remedy = "Keep the weights sparse with neighbours= or within=."
+        everywhere = all_pairs(geometry.points(values), geometry, power, remedy)
         if not power:
             warn(
                 "Every unit was linked to every other with the same weight, so the coordinates played no "
                 "part. Give neighbours=, within= or power=.",
                 WeightsWarning,
             )
+        return Parsed(everywhere, labels)
     if not len(links.indices):
         unit = "kilometres" if geographic else "the units of the coordinates"
         raise WeightsError(f"No two points are within {within:g} of each other, in {unit}. Widen the band.")
-    matrix = inverse_distances(links, points, geometry, power)
+    matrix = _inverse_distances(links, points, geometry, power)
     matrix.indices = order.astype(np.int32)[matrix.indices]
     return Parsed(matrix[inverse(order)], labels)

@@ -18,6 +18,8 @@ def spaces_alongside(main: Weights, others: Mapping[str, tuple[Weights, Array]])
 
     Each comes with its row for each row of ``main``.
     """
+    if all(weights is main for weights, _ in others.values()):
+        return dict.fromkeys(others, main._space)
     known = [(main._matrix, main._space)]
     spaces = {}
     for name, (weights, order) in others.items():

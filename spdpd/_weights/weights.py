@@ -15,6 +15,7 @@ from scipy import sparse
 
 from spdpd._cache import cached_property
 from spdpd._errors import WeightsError, WeightsWarning, warn
+from spdpd._linalg.dense import to_sparse
 from spdpd._linalg.space import Space
 from spdpd._tabular import matrices
 from spdpd._tabular.labels import (
@@ -30,6 +31,7 @@ from spdpd._tabular.labels import (
 )
 from spdpd._types import Array
 from spdpd._weights import attributes, points
+from spdpd._weights.complete import complete_copy
 from spdpd._weights.inputs import not_negative, positive_integer
 from spdpd._weights.lagging import spatial_lag
 from spdpd._weights.matching import rows_for
@@ -87,16 +89,21 @@ class Weights:
     def __init__(self, matrix: Any, ids: Iterable[Any] | None = None, normalize: str | None = "row") -> None:
         check_normalization(normalize)
         if isinstance(matrix, Weights):
-            csr, labels, aliases = matrix.matrix, matrix._own_ids, matrix._aliases
-        else:
-            csr, labels, aliases = matrices.unpack(matrix)
+            matrix = matrices.Parsed(matrix._stored, matrix._own_ids, matrix._aliases)
+        values, labels, aliases = matrices.unwrap(matrix)
         if ids is not None:
-            csr, labels = _relabel(csr, labels, matrices.checked_ids(ids))
+            values, labels = _relabel(values, labels, matrices.checked_ids(ids))
             aliases = ()
         self._aliases = aliases
-        index = pd.RangeIndex(csr.shape[0]) if labels is None else labels
-        own = 0 if matrices.is_clean(csr) else matrices.repair(csr, index)
-        self._adopt_clean(csr, index, labels is not None, normalize)
+        index = pd.RangeIndex(values.shape[0]) if labels is None else labels
+        complete = complete_copy(values, normalize)
+        if complete is None:
+            csr = matrices.compressed(values)
+            own = 0 if matrices.is_clean(csr) else matrices.repair(csr, index)
+            self._adopt_clean(csr, index, labels is not None, normalize)
+        else:
+            own = int(np.count_nonzero(np.nan_to_num(values.diagonal(), posinf=0, neginf=0)))
+            self._keep(complete, index, labels is not None, normalize)
         if own:
             warn(
                 f"The weights have a non-zero diagonal ({count(own, 'unit')}). It was removed: "
@@ -121,10 +128,21 @@ class Weights:
         csr.indices = csr.indices.astype(np.int32, copy=False)
         csr.indptr = csr.indptr.astype(np.int32, copy=False)
         csr.has_canonical_format = True  # or SciPy would make a pass to find out
-        self._matrix = csr
+        self._keep(csr, ids, labelled, normalize)
+
+    def _keep(
+        self, matrix: sparse.csr_array | Array, ids: pd.Index, labelled: bool, normalize: str | None
+    ) -> None:
+        """Store a finished matrix. An array is one that links every pair of units."""
+        self._stored = matrix
         self._ids = ids
         self._labelled = labelled
         self._normalize = normalize
+
+    @property
+    def _matrix(self) -> sparse.csr_array:
+        """The sparse form, which the caller must not change."""
+        return to_sparse(self._stored) if isinstance(self._stored, np.ndarray) else self._stored
 
     def _warn_of_islands(self) -> None:
         islands = self.islands
@@ -429,7 +447,7 @@ class Weights:
         >>> spdpd.Weights([[0, 2], [5, 0]]).matrix.toarray().tolist()
         [[0.0, 1.0], [1.0, 0.0]]
         """
-        return self._matrix.copy()
+        return self._matrix if isinstance(self._stored, np.ndarray) else self._stored.copy()
 
     @property
     def ids(self) -> pd.Index:
@@ -694,7 +712,7 @@ class Weights:
 
     @property
     def _n_links(self) -> int:
-        return self._matrix.nnz
+        return self.n * (self.n - 1) if isinstance(self._stored, np.ndarray) else self._stored.nnz
 
     def _ids_for(self, labels: pd.Index) -> pd.Index | None:
         """Return the ids, or else the aliases, that know most of ``labels``; None if rows have no labels."""
@@ -729,7 +747,9 @@ class Weights:
     @property
     def _isolated(self) -> Array:
         """A mask of the islands."""
-        return self._matrix.indptr[1:] == self._matrix.indptr[:-1]
+        if isinstance(self._stored, np.ndarray):
+            return np.zeros(self.n, bool)
+        return self._stored.indptr[1:] == self._stored.indptr[:-1]
 
     @cached_property
     def _rank(self) -> Array:
@@ -740,7 +760,7 @@ class Weights:
     def _space(self) -> Space:
         """The matrix in the internal order of the units, with all that fits have computed from it."""
         self._refuse_zero()
-        return Space.ordered(self._matrix, self._rank)
+        return Space.ordered(self._stored, self._rank)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_rank", "_space")}
@@ -754,17 +774,17 @@ class Weights:
         return f"<Weights: {', '.join(parts)}, normalize={self._normalize!r}>"
 
 
-def _relabel(csr: sparse.csr_array, own: pd.Index | None, ids: pd.Index) -> tuple[sparse.csr_array, pd.Index]:
-    if len(ids) != csr.shape[0]:
+def _relabel(matrix: Any, own: pd.Index | None, ids: pd.Index) -> tuple[Any, pd.Index]:
+    if len(ids) != matrix.shape[0]:
         raise WeightsError(
-            f"The matrix has {csr.shape[0]:,} rows, but ids has {len(ids):,}; give one per row."
+            f"The matrix has {matrix.shape[0]:,} rows, but ids has {len(ids):,}; give one per row."
         )
     # libpysal numbers the units from 0 when it is given no ids, so those labels say nothing.
     if own is not None and not own.equals(pd.RangeIndex(len(own))):
         positions = permutation(ids, own)
         if positions is not None:
-            csr = csr[positions][:, positions]
-    return csr, ids
+            matrix = matrix[positions][:, positions]
+    return matrix, ids
 
 
 def as_weights(source: Any) -> Weights:
