@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from spdpd._cache import cached_property
 from spdpd._inference.martingale import Martingale
 from spdpd._kernels.lagrange import multiplier
+from spdpd._structure.names import WITHIN
 from spdpd._threads import get_threads
 from spdpd._types import Array
 
@@ -43,6 +45,8 @@ _END_TOLERANCE, _MANY_TERMS_END_TOLERANCE = 1e-6, 5e-4
 _CONTRACTION = 10
 # A bracket grows by this factor. An interval that reaches this many standard errors is unbounded.
 _GROWTH, _UNBOUNDED = 1.5, 1e3
+# Shares of the way to the end of a parameter's range, at which its profile is tried.
+_TOWARDS_EDGE = np.array([0.5, 0.9, 1.0])
 # In critical values: a profile below the first is a good start for the next. The second caps the
 # statistic, which is infinite outside the hull, for the root finder.
 _GOOD_START, _CAP = 2, 1e3
@@ -74,6 +78,14 @@ def _end_is_settled(size: float, terms: int) -> bool:
     return size * min(1.0, size + _CONTRACTION / terms**0.5) < tolerance
 
 
+def _last_admitted(admits: Callable[[float], bool], inside: float, outside: float) -> float:
+    """Where a range ends between two points, by bisection."""
+    while outside - inside > _END_TOLERANCE:
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if admits(middle) else (inside, middle)
+    return inside
+
+
 class EmpiricalLikelihood:
     """Minus twice the log empirical likelihood ratio, as a function of the parameters.
 
@@ -83,13 +95,19 @@ class EmpiricalLikelihood:
     def __init__(self, terms: Martingale, estimate: Array, cov: Array, adjusted: bool = False) -> None:
         self.terms, self.estimate, self.cov, self.adjusted = terms, estimate, cov, adjusted
         self.names = terms.names
+        self._filtered = [i for i, name in enumerate(self.names) if name in (*WITHIN, "serial")]
         self._directions: dict[tuple[int, ...], tuple[Array, Array]] = {}
 
+    def _named(self, theta: Array) -> dict[str, float]:
+        return dict(zip(self.names, theta.tolist(), strict=True))
+
+    def _admits(self, theta: Array) -> bool:
+        return bool(np.isfinite(theta).all()) and self.terms.admits(self._named(theta))
+
     def _terms(self, theta: Array) -> Array | None:
-        values = dict(zip(self.names, theta.tolist(), strict=True))
-        if not (np.isfinite(theta).all() and self.terms.admits(values)):
+        if not self._admits(theta):
             return None
-        terms = self.terms(values)
+        terms = self.terms(self._named(theta))
         if not self.adjusted:
             return terms
         # One pseudo-observation keeps zero inside the hull (Chen, Variyath and Abraham 2008).
@@ -120,17 +138,23 @@ class EmpiricalLikelihood:
 
     def _slopes(self, point: Point, steps: Array, weights: Array | None) -> Array:
         assert point.terms is not None
+        # Most of an evaluation is the work on the filters. So the steps are turned until the first ones
+        # leave the filters' coefficients as they are, and each later one moves one more.
+        count = min(len(self._filtered), steps.shape[1])
+        turn = np.linalg.qr(steps[self._filtered].T, mode="complete")[0][:, ::-1]
+        turned = steps @ turn
+        turned[self._filtered, : steps.shape[1] - count] = 0
         columns = []
-        for step in steps.T:
+        for step in turned.T:
             size = _DIFFERENCE
-            if not self.terms.admits(dict(zip(self.names, point.theta + size * step, strict=True))):
+            if not self._admits(point.theta + size * step):
                 size = -size
             change = self._terms(point.theta + size * step)
             if change is None:
                 return np.zeros((len(self.names), steps.shape[1]))
             change -= point.terms
             columns.append((change.sum(axis=1) if weights is None else change @ weights) / size)
-        return np.column_stack(columns)
+        return np.column_stack(columns) @ turn.T
 
     @cached_property
     def _central_slopes(self) -> Array:
@@ -236,8 +260,15 @@ class EmpiricalLikelihood:
         """How many times the ray these parameters can move before their profile passes the critical value."""
         from scipy.optimize import brentq
 
-        centre, last = self.estimate[[self.names.index(name) for name in names]], self.estimate
+        places = [self.names.index(name) for name in names]
+        centre, last = self.estimate[places], self.estimate
 
+        def admits(distance: float) -> bool:
+            theta = self.estimate.copy()
+            theta[places] += distance * ray
+            return self._admits(theta)
+
+        @cache
         def gap(distance: float) -> float:
             nonlocal last
             point = self.profile(dict(zip(names, centre + distance * ray, strict=True)), last)
@@ -246,10 +277,17 @@ class EmpiricalLikelihood:
             return min(point.statistic, _CAP * critical) ** 0.5 - critical**0.5
 
         inside, outside = 0.0, critical**0.5
-        while gap(outside) < 0:
+        while admits(outside) and gap(outside) < 0:
             inside, outside = outside, _GROWTH * outside
             if outside > _UNBOUNDED:
                 return np.inf
+        if not admits(outside):
+            # The statistic jumps at the end of the range, which a root finder would only creep up to.
+            trials = inside + (_last_admitted(admits, inside, outside) - inside) * _TOWARDS_EDGE
+            for outside in trials.tolist():
+                if gap(outside) >= 0:
+                    break
+                inside = outside
         if gap(inside) >= 0 or gap(outside) <= 0:
             return inside
         return float(brentq(gap, inside, outside, xtol=_END_TOLERANCE))
@@ -258,8 +296,8 @@ class EmpiricalLikelihood:
         self, null: Array, fixed: Mapping[str, float], count: int, seed: int, tick: Callable[[], None]
     ) -> Iterator[float]:
         """Statistics of panels generated at ``null`` from resampled residuals."""
-        values = dict(zip(self.names, null.tolist(), strict=True))
-        pool = self.terms.residuals(dict(zip(self.names, self.estimate.tolist(), strict=True)))
+        values = self._named(null)
+        pool = self.terms.residuals(self._named(self.estimate))
         n, periods = pool.shape
         by_unit = self.terms.by_unit
         if by_unit:

@@ -15,7 +15,7 @@ from spdpd._linalg.resolvents import resolvent_diagonal
 from spdpd._linalg.space import Space
 from spdpd._types import Array
 
-# An imposed order needs the dense operator; up to DENSE_UNITS that is also the quickest way.
+# An imposed order needs the dense operator; up to DENSE_UNITS, or on dense weights, that is also quickest.
 DENSE_UNITS, ORDERED_UNITS = 120, 5000
 # The dense operators of one fit are kept, but only the last two where each takes many megabytes.
 _KEPT, _KEPT_LARGE, _LARGE_UNITS = 6, 2, 1000
@@ -31,6 +31,13 @@ class _WrittenOut(NamedTuple):
     earlier: Array
 
 
+def _as_array(operator: Operator, n: int) -> Array:
+    last = operator[-1]
+    if isinstance(last, Spatial) and last.kind == "resolvent" and last.space.dense is not None:
+        return apply(operator[:-1], last.space.dense_resolvent(last.a))
+    return apply(operator, np.eye(n))
+
+
 class Triangles:
     """Splits ``e' K e`` over the units, for operators K on the given spaces, in one order of the units.
 
@@ -41,6 +48,7 @@ class Triangles:
         self.spaces = list(dict.fromkeys(spaces))
         self.n = spaces[0].n
         self._imposed = order
+        self._by_dense_algebra = self.n <= DENSE_UNITS or any(space.dense is not None for space in spaces)
         self._dense: dict[Operator, _WrittenOut] = {}
 
     @cached_property
@@ -53,9 +61,14 @@ class Triangles:
     def order(self) -> Array:
         return self.pattern.order[::-1] if self._imposed is None else self._imposed
 
+    @cached_property
+    def _is_earlier(self) -> Array:
+        rank = np.argsort(self.order)
+        return rank[:, None] > rank
+
     def split(self, operator: Operator, block: Array) -> tuple[Array, Array]:
         """Return diag K, and for each unit i the sum of ``(K + K')[i, j] block[j]`` over earlier j."""
-        if self._imposed is not None or self.n <= DENSE_UNITS:
+        if self._imposed is not None or self._by_dense_algebra:
             _, diagonal, earlier = self._written_out(operator)
             return diagonal, earlier @ block
         element = operator[0]
@@ -71,16 +84,16 @@ class Triangles:
 
     def apply(self, operator: Operator, block: Array) -> Array:
         """Return ``K block``."""
-        if self.n <= DENSE_UNITS:
+        if self._by_dense_algebra:
             return self._written_out(operator).matrix @ block
         return apply(operator, block, tolerance=0)
 
     def _written_out(self, operator: Operator) -> _WrittenOut:
         if operator not in self._dense:
-            matrix, rank = apply(operator, np.eye(self.n)), np.argsort(self.order)
-            entry = _WrittenOut(
-                matrix, matrix.diagonal(), np.where(rank[:, None] > rank, matrix + matrix.T, 0.0)
-            )
+            matrix = _as_array(operator, self.n)
+            earlier = matrix + matrix.T
+            earlier *= self._is_earlier
+            entry = _WrittenOut(matrix, matrix.diagonal(), earlier)
             self._dense = with_latest(
                 self._dense, operator, entry, _KEPT if self.n <= _LARGE_UNITS else _KEPT_LARGE
             )
