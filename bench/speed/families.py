@@ -1,7 +1,5 @@
 """The other models at 100,000 units, each beside its yardstick."""
 
-from importlib.util import find_spec
-
 import numpy as np
 from scipy import sparse
 
@@ -79,20 +77,9 @@ def section() -> str:
         timing = measure(lambda options=options: case.fit(spdpd.DynamicError, **options).converged)
         rows.append(alone(f"`DynamicError`, {label}; T = 5", timing))
 
-    case = Case.draw(weights, 10, spatial_lag=0.5)
-    note = ""
-    if find_spec("sksparse"):
-        own, extra = (
-            measure(lambda: case.fit(spdpd.FixedEffects, {"logdet": "exact"}), 10, used)
-            for used in (False, True)
-        )
-        note = (
-            "\n\nThe `cholmod` extra serves only exact log-determinants of symmetric links, from 20,000 "
-            f'units on. Here a lag fit with `logdet="exact"` takes {own} without it and {extra} with it.'
-        )
     return (
         "### The other models at 100,000 units\n\nT = 10 unless stated. The factorisation is numeric "
-        "only.\n\n" + table(HEADER, rows) + note
+        "only.\n\n" + table(HEADER, rows)
     )
 
 

@@ -12,13 +12,15 @@ from spdpd._cache import cached_property
 from spdpd._inference.martingale import Martingale
 from spdpd._kernels.lagrange import multiplier
 from spdpd._structure.names import WITHIN
-from spdpd._threads import get_threads
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 # From this many terms on, the equations' slope at the estimate serves for a whole confidence
 # region: the statistic is then above its exact profile by a multiple of 1 / terms. A statistic above
 # the second number is outside any such region.
 _MANY_TERMS, _FAR = 20_000, 50.0
+# The steps of work for each term, over the few iterations that find a multiplier.
+_MULTIPLIER_STEPS = 10
 # In standard errors: the step of the equations' forward differences.
 _DIFFERENCE = 1e-5
 # Added to scaled covariances and curvatures, or their floor, so that a flat direction can still be solved.
@@ -117,7 +119,7 @@ class EmpiricalLikelihood:
         terms = self._terms(theta)
         if terms is None:
             return Point(theta, np.inf)
-        statistic, lagrange, root = multiplier(terms, get_threads())
+        statistic, lagrange, root = multiplier(terms, threads_for(_MULTIPLIER_STEPS * terms.size))
         return Point(theta, statistic, terms, lagrange, root)
 
     def directions(self, fixed: tuple[int, ...]) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from spdpd._inference.forms import Scores
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.weighted import WeightedProducts
+from spdpd._linalg.blocks import rescaled, subtract_first_column
 from spdpd._linalg.iteration import reduced
 from spdpd._linalg.operators import Kronecker
 from spdpd._linalg.traces import Tracer
@@ -57,14 +58,14 @@ def _expected_lag(design: Design, structure: Structure, params: Values, toleranc
     # A level would swamp an iterative solve. Unit effects absorb it, or its image is known.
     level_image = 0.0
     if not structure.units.keeps_means:
-        mean -= mean[:, :1].copy()
+        subtract_first_column(mean)
     elif space.row_sum is not None:
         level = float(mean.mean())
         mean -= level
         level_image = level * space.row_sum / (1 - lag * space.row_sum)
     mean, size = reduced(mean, tolerance)
     mean = space.lag(space.solve(lag, mean, tolerance=tolerance))
-    mean = np.multiply(mean, size, dtype=float)
+    mean = rescaled(mean, size, float)
     if level_image:
         mean += level_image
     return mean

@@ -3,9 +3,9 @@
 import numpy as np
 
 from spdpd._kernels import products
-from spdpd._linalg.matrix import WeightsMatrix, aligned
+from spdpd._linalg.blocks import aligned, largest, relative_change, rescaled
+from spdpd._linalg.matrix import WeightsMatrix
 from spdpd._linalg.series import LEAST_RATE, Ellipse, enclosing
-from spdpd._threads import get_threads
 from spdpd._types import Array
 
 # Past this many steps, a map is quicker to factorise.
@@ -16,8 +16,6 @@ _SLOWEST_RATE = 0.98
 _MOST_RATE = 0.999
 # The finest tolerance that single precision meets, with its rounding over many steps.
 _SINGLE_TOLERANCE = 1e-5
-# Changes are summed in pieces of this many entries, so that no further block is needed.
-_PIECE = 50_000
 # About this many rows are a sample that says when to look at them all.
 _SAMPLED_ROWS = 2000
 # Convergence is tested from a little before it is due: this share of the steps, less a few.
@@ -39,21 +37,8 @@ def reduced(block: Array, tolerance: float) -> tuple[Array, float]:
     if block.dtype == dtype:
         return np.ascontiguousarray(block), 1.0
     # Scaled, so that single precision holds data of any size.
-    size = max(abs(float(block.max())), abs(float(block.min()))) or 1.0
-    return np.divide(block, size, out=aligned(block.shape, dtype), casting="unsafe"), size
-
-
-def _relative_change(current: Array, previous: Array) -> float:
-    change = size = 0.0
-    rows = max(1, _PIECE // current.shape[1])
-    for first in range(0, len(current), rows):
-        piece = current[first : first + rows]
-        step = piece - previous[first : first + rows]
-        change += float(np.einsum("ij,ij->", step, step))
-        size += float(np.einsum("ij,ij->", piece, piece))
-    if size == 0:
-        return 0.0
-    return (change / size) ** 0.5 if size < np.inf else np.inf
+    size = largest(block) or 1.0
+    return rescaled(block, 1 / size, dtype), size
 
 
 def iterate(
@@ -78,7 +63,7 @@ def iterate(
         solution = _iterate_on(ellipse, weights, a, right, transposed, tolerance)
         if solution is not None:
             del right  # Its memory is free for the copy in double precision.
-            return solution if solution.dtype == block.dtype else np.multiply(solution, size, dtype=float)
+            return solution if solution.dtype == block.dtype else rescaled(solution, size, float)
     return None
 
 
@@ -91,20 +76,20 @@ def _iterate_on(
     k, r = (float(part) for part in ellipse.split(a))
     expected = solve_steps(ellipse, a, tolerance)
     enough = tolerance * (1 - abs(r)) / max(abs(r), LEAST_RATE)
-    current, previous = np.divide(right, k, out=aligned(right.shape, dtype)), aligned(right.shape, dtype)
+    current, previous = rescaled(right, 1 / k, dtype), aligned(right.shape, dtype)
     for step in range(2 * expected + _SPARE_STEPS):
         products.multiply(
             matrix.indptr, matrix.indices, data, current, previous, scale=a * weights.radius / k, shift=0,
             keep=-ellipse.squeeze * r * r if step > 0 else 0.0, extra=right, weight=1 / k,
-            dots=False, threads=get_threads(),
+            dots=False, threads=weights.product_threads(right),
         )  # fmt: skip
         current, previous = previous, current
         if step < _DUE_SHARE * expected - _EARLY_STEPS and (step + 1) % _CHECK_EVERY != 0:
             continue
         # The sample alone decides nothing, because trouble may be in one corner of the map.
-        change = _relative_change(current[::stride], previous[::stride])
+        change = relative_change(current[::stride], previous[::stride])
         if not enough < change < _DIVERGING:
-            change = _relative_change(current, previous)
+            change = relative_change(current, previous)
         if change <= enough:
             return current
         if step + 1 >= _CHECK_EVERY and not change < _DIVERGING:

@@ -324,7 +324,11 @@ class WeightsMatrix:
 
     def exact_logdets(self, coefficients: Array) -> Array:
         """As ``exact_logdet`` for a few coefficients, which on a small map share one pass."""
-        if self.small or not self.symmetric_form or not self.pattern.has_small_fronts:
+        if (
+            self.small
+            or self.dense is not None
+            or not (self.symmetric_form and self.pattern.has_small_fronts)
+        ):
             return np.array([self.exact_logdet(coefficient) for coefficient in coefficients])
         # These round differently from single ones, so they are kept apart.
         key = tuple(coefficients)

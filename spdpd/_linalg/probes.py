@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spdpd._kernels import graph
-from spdpd._linalg.matrix import aligned
+from spdpd._linalg.blocks import signs_of
 from spdpd._types import Array
 
 # A row of this many random probes in single precision fills one cache line.
@@ -17,12 +17,7 @@ WIDTH = 64
 
 def signs(rng: np.random.Generator, n: int, count: int) -> Array:
     """Return an (n, count) block of random signs, in single precision."""
-    bits = np.unpackbits(np.frombuffer(rng.bytes((n * count + 7) // 8), np.uint8), count=n * count)
-    bits += bits
-    bits -= 1
-    block = aligned((n, count), np.float32)
-    block.ravel()[:] = bits.view(np.int8)
-    return block
+    return signs_of(rng.bytes((n * count + 7) // 8), (n, count))
 
 
 def unit_vectors(n: int, width: int = WIDTH) -> Iterator[Array]:

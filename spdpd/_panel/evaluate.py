@@ -12,8 +12,8 @@ from spdpd._panel.columns import Evaluator, Inputs
 from spdpd._panel.formula import Side, UnknownLevels
 from spdpd._panel.grid import Grid, Incomplete
 from spdpd._tabular import frames
-from spdpd._tabular.labels import count, examples
-from spdpd._threads import get_threads
+from spdpd._tabular.labels import ROW_STEPS, count, examples
+from spdpd._threads import threads_for
 from spdpd._types import Array
 
 Role = Literal["outcome", "regressors", "extra"]
@@ -97,7 +97,7 @@ def _place(
     try:
         for name, values in evaluator.evaluate(inputs, len(cells), excused):
             column = columns[name] = np.empty((len(grid.units), len(grid.periods)))
-            if scatter(values, cells, column.ravel(), get_threads()):
+            if scatter(values, cells, column.ravel(), threads_for(ROW_STEPS * len(cells))):
                 faults += faults_in(name, values, ~np.isfinite(values), grid, excused)
                 column[~np.isfinite(column)] = np.nan
     except UnknownLevels as error:
