@@ -81,6 +81,10 @@ class Scores:
         weighted = self.precision.apply(panel)
         return self.tracer.projection(weighted) if self.tracer.projection else weighted
 
+    def linear(self, loading: Kronecker, in_space: Array, in_time: Array) -> Array:
+        """The linear part of each score, at the innovations ``in_space @ in_time``."""
+        return self.correlate(self._weighted(loading.apply(in_space @ in_time)))
+
     def values(self) -> Array:
         """The scores themselves."""
         residuals = self.residuals()
@@ -113,8 +117,8 @@ def excess(sets: Sequence[Scores], innovations: Sequence[Innovation]) -> Array:
         if not innovation.third:
             continue
         for place, (in_space, in_time) in zip(places, diagonals, strict=True):
-            loaded = loading.apply(in_space.mean(axis=0) @ in_time)
-            column = innovation.third * np.concatenate([s.correlate(s._weighted(loaded)) for s in sets])
+            by_unit = in_space.mean(axis=0)
+            column = innovation.third * np.concatenate([s.linear(loading, by_unit, in_time) for s in sets])
             total[:, place] += column
             total[place] += column
     return total

@@ -2,20 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from spdpd._cache import cached_property
 from spdpd._inference.forms import Scores
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.weighted import WeightedProducts
 from spdpd._linalg.blocks import rescaled, subtract_first_column
 from spdpd._linalg.iteration import reduced
-from spdpd._linalg.operators import Kronecker
+from spdpd._linalg.operators import Kronecker, Operator, apply
 from spdpd._linalg.traces import Tracer
 from spdpd._structure.names import DISTURBANCE, Values
 from spdpd._structure.structure import Structure
-from spdpd._structure.whitening import IDENTITY, Covariances, Innovation, Whitening
+from spdpd._structure.whitening import IDENTITY, Covariances, Innovation, Powers, Whitening
 from spdpd._types import Array
 
 # Above this many cells, a spare column's memory matters more than the solve that makes it again.
@@ -44,9 +44,30 @@ def _quadratic_forms(
     }
 
 
+class _HeldResiduals:
+    """The `Residuals` of a whole (n, T) array."""
+
+    def __init__(self, structure: Structure, white: Whitening, residuals: Array) -> None:
+        self._structure, self._white, self._residuals = structure, white, residuals
+
+    def overall(self) -> Powers:
+        return Powers.of(self._residuals)
+
+    @cached_property
+    def _deviations(self) -> Array:
+        deviations = self._residuals - self.between() * self._white.direction.values
+        return self._structure.periods.removed(self._white, deviations)
+
+    def within(self, operator: Operator = ()) -> Powers:
+        return Powers.of(apply(operator, self._deviations))
+
+    def between(self) -> Array:
+        return self._residuals @ self._white.direction.values[:, None]
+
+
 def innovations(structure: Structure, white: Whitening, residuals: Array) -> list[Innovation]:
     """The sources of the whitened residuals, with cumulants estimated from them."""
-    return structure.units.innovations(white, residuals, partial(structure.periods.removed, white))
+    return structure.units.innovations(white, _HeldResiduals(structure, white, residuals))
 
 
 def _expected_lag(design: Design, structure: Structure, params: Values, tolerance: float) -> Array:

@@ -14,8 +14,7 @@ from copy import copy
 
 import numpy as np
 
-from spdpd._errors import DataError
-from spdpd._likelihood.design import Design, check_rank
+from spdpd._likelihood.design import Design
 from spdpd._likelihood.lag_share import LagShare
 from spdpd._likelihood.nested import nested_maxima
 from spdpd._likelihood.search import Axis, Optimum, ascend, maximise, refine_maximum
@@ -25,7 +24,6 @@ from spdpd._linalg.logdet import LogDeterminant
 from spdpd._linalg.matrix import EXACT_UNITS
 from spdpd._structure.names import EFFECT, SPATIAL, Values, sign
 from spdpd._structure.serial import mean_precision
-from spdpd._structure.structure import Structure
 from spdpd._types import Array
 
 # Each tilt leaves a small fraction of the last one's error, except beside a bound.
@@ -34,22 +32,6 @@ _MOST_TILTS = 30
 _SETTLED_TILT, _LARGE_MAP_SETTLED_TILT = 1e-7, 1e-3
 # Likewise for the error in the log-likelihood itself.
 _VALUE_TOLERANCE, _LARGE_MAP_VALUE_TOLERANCE = 1e-8, 1e-2
-
-
-def outcome_products(design: Design, structure: Structure) -> WeightedProducts:
-    """The cross products of [X, Wy, y], checked for identification."""
-    lag = {} if design.lag is None else {"The spatial lag of the outcome": design.lag.lag(design.y)}
-    columns = {**design.x, **lag, "The outcome": design.y}
-    n, periods = design.y.shape
-    room, count = structure.rank(periods), len(design.x) + len(structure.parameters)
-    if room < count:
-        raise DataError(
-            f"{n} units and {periods} periods leave {room} observations for {count} parameters. "
-            "Use more data, fewer regressors or fewer effects."
-        )
-    products = WeightedProducts.of(list(columns.values()), structure)
-    check_rank(products.triangle, columns, len(design.x), structure.absorbing)
-    return products
 
 
 class StaticLikelihood(Static):

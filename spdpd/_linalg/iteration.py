@@ -42,11 +42,12 @@ def reduced(block: Array, tolerance: float) -> tuple[Array, float]:
 
 
 def iterate(
-    weights: WeightsMatrix, a: float, block: Array, transposed: bool, tolerance: float
+    weights: WeightsMatrix, a: float, block: Array, transposed: bool, tolerance: float, steady: bool = False
 ) -> Array | None:
     """Solve ``(I - a W) x = block`` by a three-term iteration; None if that would be slow.
 
     A loose tolerance is met in single precision. The solution has the precision of the block.
+    A ``steady`` solve never stops early, so that blocks of a panel's periods get what the whole would.
     """
     if abs(a) * weights.radius >= 1:
         return None
@@ -60,7 +61,7 @@ def iterate(
             return None
         if solve_steps(ellipse, a, tolerance) > _MOST_STEPS and weights.factorisation_work < np.inf:
             return None
-        solution = _iterate_on(ellipse, weights, a, right, transposed, tolerance)
+        solution = _iterate_on(ellipse, weights, a, right, transposed, tolerance, steady)
         if solution is not None:
             del right  # Its memory is free for the copy in double precision.
             return solution if solution.dtype == block.dtype else rescaled(solution, size, float)
@@ -68,13 +69,20 @@ def iterate(
 
 
 def _iterate_on(
-    ellipse: Ellipse, weights: WeightsMatrix, a: float, right: Array, transposed: bool, tolerance: float
+    ellipse: Ellipse,
+    weights: WeightsMatrix,
+    a: float,
+    right: Array,
+    transposed: bool,
+    tolerance: float,
+    steady: bool,
 ) -> Array | None:
     """The solution, or None if some eigenvalues are outside the ellipse."""
     matrix, dtype = weights.transposed if transposed else weights.matrix, right.dtype.type
     data, stride = weights.entries(matrix, dtype), max(1, len(right) // _SAMPLED_ROWS)
     k, r = (float(part) for part in ellipse.split(a))
     expected = solve_steps(ellipse, a, tolerance)
+    due = expected - 1 if steady else _DUE_SHARE * expected - _EARLY_STEPS
     enough = tolerance * (1 - abs(r)) / max(abs(r), LEAST_RATE)
     current, previous = rescaled(right, 1 / k, dtype), aligned(right.shape, dtype)
     for step in range(2 * expected + _SPARE_STEPS):
@@ -84,13 +92,13 @@ def _iterate_on(
             dots=False, threads=weights.product_threads(right),
         )  # fmt: skip
         current, previous = previous, current
-        if step < _DUE_SHARE * expected - _EARLY_STEPS and (step + 1) % _CHECK_EVERY != 0:
+        if step < due and (step + 1) % _CHECK_EVERY != 0:
             continue
         # The sample alone decides nothing, because trouble may be in one corner of the map.
         change = relative_change(current[::stride], previous[::stride])
         if not enough < change < _DIVERGING:
             change = relative_change(current, previous)
-        if change <= enough:
+        if change <= enough and not (steady and step < due):
             return current
         if step + 1 >= _CHECK_EVERY and not change < _DIVERGING:
             return None

@@ -56,7 +56,12 @@ class Space(WeightsMatrix):
         return Space(as_csr(matrix), self.order)
 
     def solve(
-        self, coefficient: float, block: Array, transposed: bool = False, tolerance: float = EXACTLY
+        self,
+        coefficient: float,
+        block: Array,
+        transposed: bool = False,
+        tolerance: float = EXACTLY,
+        steady: bool = False,
     ) -> Array:
         """Solve ``(I - coefficient W) x = block``; on large maps iteratively, to the relative tolerance."""
         if coefficient == 0:
@@ -64,7 +69,7 @@ class Space(WeightsMatrix):
         if self.dense is not None:
             return self._solve_dense(coefficient, block, transposed, tolerance)
         if self.n > EXACT_UNITS and tolerance > 0:
-            solution = iterate(self, coefficient, block, transposed, tolerance)
+            solution = iterate(self, coefficient, block, transposed, tolerance, steady)
             if solution is not None:
                 return solution
         return self.factor(coefficient).solve(block, transposed)

@@ -12,7 +12,8 @@ from spdpd._inference.estimates import Estimates, Settings
 from spdpd._inference.forms import Scores
 from spdpd._inference.observed import observed_covariance
 from spdpd._inference.scores import static_scores
-from spdpd._likelihood.static import StaticLikelihood, outcome_products
+from spdpd._likelihood.outcome import outcome_products
+from spdpd._likelihood.static import StaticLikelihood
 from spdpd._likelihood.weighted import WeightedProducts
 from spdpd._models.base import Model
 from spdpd._models.searching import search

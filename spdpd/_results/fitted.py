@@ -16,7 +16,8 @@ from spdpd._inference import impacts
 from spdpd._inference.estimates import Estimates, Settings
 from spdpd._irregular.cells import Cells
 from spdpd._likelihood.design import Design
-from spdpd._likelihood.static import StaticLikelihood, outcome_products
+from spdpd._likelihood.outcome import outcome_products
+from spdpd._likelihood.static import StaticLikelihood
 from spdpd._linalg.space import Space
 from spdpd._linalg.traces import Tracer
 from spdpd._panel.panel import Panel

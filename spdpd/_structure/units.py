@@ -15,7 +15,7 @@ import numpy as np
 from spdpd._linalg.operators import Kronecker, apply, invert, join, transpose
 from spdpd._structure.names import Values
 from spdpd._structure.serial import mean_precision, prais_slope, precision_times
-from spdpd._structure.whitening import IDENTITY, Covariances, Innovation, Whitening, cumulants
+from spdpd._structure.whitening import IDENTITY, Covariances, Innovation, Residuals, Whitening, cumulants
 from spdpd._types import Array
 
 # Below this ratio, (V - I) / ratio would lose digits to rounding.
@@ -99,11 +99,9 @@ class UnitEffects:
         """The derivatives of the outcome's mean in any parameter that the effects make act as a regressor."""
         return {}
 
-    def innovations(
-        self, white: Whitening, residuals: Array, without_periods: Callable[[Array], Array]
-    ) -> list[Innovation]:
+    def innovations(self, white: Whitening, residuals: Residuals) -> list[Innovation]:
         """The sources of the whitened residuals, with cumulants estimated from them."""
-        return [Innovation(IDENTITY, *cumulants(residuals))]
+        return [Innovation(IDENTITY, *residuals.overall().cumulants())]
 
     def estimates(self, white: Whitening, net: Array, weighted: Callable[[], Array]) -> Array | None:
         """The effects, from the disturbance less fixed period effects or from ``Omega^-1`` times it."""
@@ -130,10 +128,8 @@ class FixedUnitEffects(UnitEffects):
         within = IDENTITY - white.mean
         return Covariances(within, within, within)
 
-    def innovations(
-        self, white: Whitening, residuals: Array, without_periods: Callable[[Array], Array]
-    ) -> list[Innovation]:
-        return [Innovation(IDENTITY, *cumulants(_deviations(white, residuals), white.direction.values))]
+    def innovations(self, white: Whitening, residuals: Residuals) -> list[Innovation]:
+        return [Innovation(IDENTITY, *residuals.within().cumulants(white.direction.values))]
 
     def estimates(self, white: Whitening, net: Array, weighted: Callable[[], Array]) -> Array:
         weights = precision_times(np.array([white.serial]), np.ones((1, white.periods, 1))).ravel()
@@ -153,14 +149,12 @@ class EstimatedUnitEffects(FixedUnitEffects):
     def covariances(self, white: Whitening) -> Covariances:
         return Covariances(IDENTITY, IDENTITY, IDENTITY)
 
-    def innovations(
-        self, white: Whitening, residuals: Array, without_periods: Callable[[Array], Array]
-    ) -> list[Innovation]:
-        within = _deviations(white, residuals)
-        _, fourth = cumulants(within, white.direction.values)
+    def innovations(self, white: Whitening, residuals: Residuals) -> list[Innovation]:
+        within = residuals.within()
+        _, fourth = within.cumulants(white.direction.values)
         # The direct approach measures residuals in their own spread, not the innovations'. And with its
         # count of observations the mean columns are not demeaned here, so skewness has nothing to act on.
-        variance = np.vdot(within, within) / (len(within) * (white.periods - 1))
+        variance = within.sums[0] / (within.n * (white.periods - 1))
         return [Innovation(IDENTITY, 0.0, fourth / variance**2)]
 
 
@@ -215,17 +209,14 @@ class RandomUnitEffects(UnitEffects):
         spatial = {name: white.mean @ slope for name, slope in slopes.items()}
         return spatial | super().slopes(white) | {"sigma2_effect": variance}
 
-    def innovations(
-        self, white: Whitening, residuals: Array, without_periods: Callable[[Array], Array]
-    ) -> list[Innovation]:
+    def innovations(self, white: Whitening, residuals: Residuals) -> list[Innovation]:
         q, ratio = white.direction.values, white.effect_ratio
-        within = without_periods(_deviations(white, residuals))
-        found = [Innovation(IDENTITY, *cumulants(within, q))]
+        found = [Innovation(IDENTITY, *residuals.within().cumulants(q))]
         if not ratio:
             return found
         undo = invert(white.loading)
-        noise_third, noise_fourth = cumulants(apply(undo, within), q)
-        total_third, total_fourth = cumulants(apply(undo, residuals @ q[:, None]))
+        noise_third, noise_fourth = residuals.within(undo).cumulants(q)
+        total_third, total_fourth = cumulants(apply(undo, residuals.between()))
         third = total_third - noise_third * (q**3).sum()
         fourth = max(total_fourth - noise_fourth * (q**4).sum(), -2 * ratio**2)
         # No distribution has a squared skewness above its excess kurtosis plus two.
@@ -301,17 +292,10 @@ class UnitMeans(RandomUnitEffects):
         slope = -ends * periods / (periods - (periods - 2) * white.serial) ** 2
         return {"serial": np.outer(slope, np.ones(periods))}
 
-    def innovations(
-        self, white: Whitening, residuals: Array, without_periods: Callable[[Array], Array]
-    ) -> list[Innovation]:
+    def innovations(self, white: Whitening, residuals: Residuals) -> list[Innovation]:
         if self.own_process:
-            return super().innovations(white, residuals, without_periods)
-        return [Innovation(white.once_a_unit(), *cumulants(residuals @ white.direction.values[:, None]))]
+            return super().innovations(white, residuals)
+        return [Innovation(white.once_a_unit(), *cumulants(residuals.between()))]
 
     def estimates(self, white: Whitening, net: Array, weighted: Callable[[], Array]) -> None:
         return None
-
-
-def _deviations(white: Whitening, residuals: Array) -> Array:
-    q = white.direction.values
-    return residuals - np.outer(residuals @ q, q)

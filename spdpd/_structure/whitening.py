@@ -5,6 +5,7 @@ Prais-Winsten transformation, q the unit vector along ``P 1``, ``A = A2^-1 A3`` 
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -40,19 +41,53 @@ class Innovation:
     fourth: float
 
 
+@dataclass(frozen=True)
+class Powers:
+    """The sums of the squares, cubes and fourth powers of residuals of n units, over some periods."""
+
+    n: int
+    periods: int
+    sums: Array
+
+    @classmethod
+    def of(cls, residuals: Array) -> "Powers":
+        squares = residuals**2
+        sums = [squares.sum(), np.vdot(squares, residuals), np.vdot(squares, squares)]
+        return cls(len(residuals), residuals.shape[1], np.array(sums))
+
+    def merge(self, later: "Powers") -> "Powers":
+        return Powers(self.n, self.periods + later.periods, self.sums + later.sums)
+
+    def cumulants(self, direction: Array | None = None) -> tuple[float, float]:
+        """Estimate the third and fourth cumulants, if the rows were projected off a unit direction."""
+        q = np.zeros(self.periods) if direction is None else direction
+        kept, (second, third, fourth) = 1 - q**2, self.sums / self.n
+        if kept.sum() < _NO_RESIDUALS:
+            return 0.0, 0.0
+        variance = second / kept.sum()
+        cubes = (kept**3).sum() - (q**3).sum() ** 2 + (q**6).sum()
+        fourths = (kept**4).sum() + (q**4).sum() ** 2 - (q**8).sum()
+        # Two periods show nothing of the skewness.
+        skewness = third / cubes if cubes > _NO_SKEWNESS else 0.0
+        return float(skewness), float((fourth - 3 * variance**2 * (kept**2).sum()) / fourths)
+
+
 def cumulants(residuals: Array, direction: Array | None = None) -> tuple[float, float]:
-    """Estimate the third and fourth cumulants from rows that were projected off a unit direction."""
-    q = np.zeros(residuals.shape[1]) if direction is None else direction
-    kept, n = 1 - q**2, len(residuals)
-    if kept.sum() < _NO_RESIDUALS:
-        return 0.0, 0.0
-    squares = residuals**2
-    variance = squares.sum() / (n * kept.sum())
-    cubes = (kept**3).sum() - (q**3).sum() ** 2 + (q**6).sum()
-    fourths = (kept**4).sum() + (q**4).sum() ** 2 - (q**8).sum()
-    # Two periods show nothing of the skewness.
-    third = np.vdot(squares, residuals) / (n * cubes) if cubes > _NO_SKEWNESS else 0.0
-    return float(third), float((np.vdot(squares, squares) / n - 3 * variance**2 * (kept**2).sum()) / fourths)
+    """As `Powers.cumulants`, from the residuals themselves."""
+    return Powers.of(residuals).cumulants(direction)
+
+
+class Residuals(Protocol):
+    """What cumulants need of whitened residuals. All of it can be summed over blocks of periods."""
+
+    def overall(self) -> Powers:
+        """Of the residuals as they are."""
+
+    def within(self, operator: Operator = ()) -> Powers:
+        """Of a spatial operator times their deviations from the unit means, free of period effects."""
+
+    def between(self) -> Array:
+        """Each unit's coordinate along the direction of its mean: (n, 1)."""
 
 
 class Whitening:
