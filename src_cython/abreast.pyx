@@ -18,6 +18,10 @@ cdef enum:
 
 MOST_MATRICES = LANES
 
+# The latest front to hold a unit, and its row there.
+cdef struct Place:
+    index_t front, row
+
 cdef struct Job:
     Fronts fronts
     const index_t* indptr
@@ -31,53 +35,68 @@ cdef struct Job:
     double* updates     # what each supernode passes to its parent: a packed lower triangle
     double* front
     double* scaled      # one row of the factor, times the pivots
-    index_t* local      # the place of a row in the front
-    bint stray
+    Place* places
+    index_t strays      # entries outside the pattern
 
 
-cdef inline inlined add_entry(double* out, const double* source) noexcept nogil:
+cdef inline inlined add_entries(double* out, const double* first, const double* second) noexcept nogil:
     cdef double total[LANES]
     cdef int lane
     for lane in range(LANES):
-        total[lane] = out[lane] + source[lane]
+        total[lane] = first[lane] + second[lane]
     for lane in range(LANES):
         out[lane] = total[lane]
+
+
+cdef inline inlined add_links(Job* job, index_t own, offset_t height, double* column) noexcept nogil:
+    # A link to an earlier unit goes to the padding, which spares a branch that cannot be predicted.
+    cdef const index_t* indices = job.indices
+    cdef const index_t* position = job.position
+    cdef const Place* places = job.places
+    cdef const double* data = job.data
+    cdef index_t unit = job.order[own], front = places[own].front, entry, other, strays = 0
+    cdef offset_t row
+    cdef double coefficients[LANES]
+    cdef double values[LANES]
+    cdef int lane
+    for lane in range(LANES):
+        coefficients[lane] = job.coefficients[lane]
+    for entry in range(job.indptr[unit], job.indptr[unit + 1]):
+        other = position[indices[entry]]
+        row = height + ((other >= own) & (places[other].front == front)) * (places[other].row - height)
+        strays += (other >= own) & (places[other].front != front)
+        for lane in range(LANES):
+            values[lane] = coefficients[lane] * data[entry]
+        add_entries(column + row * LANES, column + row * LANES, values)
+    for lane in range(LANES):
+        column[height * LANES + lane] = 0
+    job.strays += strays
 
 
 cdef inline inlined assemble(Job* job, index_t node, offset_t lead) noexcept nogil:
     cdef Fronts* fronts = &job.fronts
     cdef const index_t* rows = fronts.rows + fronts.starts[node]
     cdef offset_t height = height_of(fronts, node), size, i, j
-    cdef index_t child = fronts.eldest[node], unit, entry, other, at
+    cdef index_t child = fronts.eldest[node]
     cdef const index_t* places
     cdef const double* source
     cdef double* column
-    cdef double values[LANES]
-    cdef int lane
+    cdef double* entry
     memset(job.front, 0, height * lead * sizeof(double))
     for i in range(height):
-        job.local[rows[i]] = i
+        job.places[rows[i]] = Place(node, i)
     for j in range(width_of(fronts, node)):
-        column, unit = job.front + j * lead, job.order[rows[j]]
-        add_entry(column + j * LANES, job.pivots + rows[j] * LANES)
-        for entry in range(job.indptr[unit], job.indptr[unit + 1]):
-            other = job.position[job.indices[entry]]
-            if other < rows[j]:
-                continue
-            at = job.local[other]
-            if at >= height or rows[at] != other:
-                job.stray = True
-                continue
-            for lane in range(LANES):
-                values[lane] = job.coefficients[lane] * job.data[entry]
-            add_entry(column + at * LANES, values)
+        column = job.front + j * lead
+        add_entries(column + j * LANES, column + j * LANES, job.pivots + rows[j] * LANES)
+        add_links(job, rows[j], height, column)
     while child >= 0:
         size = height_of(fronts, child) - width_of(fronts, child)
         places, source = fronts.places + fronts.starts[child + 1] - size, job.updates + job.homes[child]
         for j in range(size):
             column = job.front + places[j] * lead
             for i in range(j, size):
-                add_entry(column + places[i] * LANES, source)
+                entry = column + <offset_t>places[i] * LANES
+                add_entries(entry, entry, source)
                 source += LANES
         child = fronts.sibling[child]
 
@@ -91,14 +110,13 @@ cdef inline inlined update_tile(
     cdef int row, lane
     for row in range(TILE):
         for lane in range(LANES):
-            total[row][lane] = own[row * LANES + lane]
+            total[row][lane] = 0
     for k in range(inner):
         for row in range(TILE):
             for lane in range(LANES):
                 total[row][lane] -= factor[k * lead + row * LANES + lane] * scaled[k * LANES + lane]
     for row in range(TILE):
-        for lane in range(LANES):
-            out[row * LANES + lane] = total[row][lane]
+        add_entries(out + row * LANES, own + row * LANES, total[row])
 
 
 cdef inline inlined divide(double* entries, offset_t count, const double* pivot) noexcept nogil:
@@ -170,17 +188,17 @@ def pivots(pattern, const offset_t[::1] homes, matrix, const double[::1] coeffic
     cdef double[:, ::1] pivots = found
     cdef double[::1] updates = np.empty(homes[job.fronts.count] + TILE * LANES + 8)
     cdef double[::1] room = np.empty(tallest * (tallest + TILE) * LANES + 8)
-    cdef index_t[::1] local = np.zeros(n, np.int32)
+    cdef index_t[:, ::1] places = np.full((n, 2), -1, np.int32)
     job.indptr, job.indices, job.data = &indptr[0], NULL, NULL
     if data.shape[0]:
         job.indices, job.data = &indices[0], &data[0]
-    job.order, job.position, job.homes, job.local = &order[0], &position[0], &homes[0], &local[0]
-    job.pivots, job.updates, job.stray = &pivots[0, 0], <double*>on_cache_line(&updates[0]), False
+    job.order, job.position, job.homes, job.places = &order[0], &position[0], &homes[0], <Place*>&places[0, 0]
+    job.pivots, job.updates, job.strays = &pivots[0, 0], <double*>on_cache_line(&updates[0]), 0
     job.scaled = <double*>on_cache_line(&room[0])
     job.front = job.scaled + tallest * LANES
     with nogil:
         for node in range(job.fronts.count):
             eliminate(&job, node)
-    if job.stray:
+    if job.strays:
         raise ValueError("The matrix has an entry outside the analysed pattern.")
     return np.ascontiguousarray(found.T[:count])

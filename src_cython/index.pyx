@@ -9,7 +9,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 cdef enum:
     AHEAD = 24  # rows between a prefetch and its use
-    PARALLEL_ROWS = 100000  # below this, starting threads costs more than it saves
+    FAR_AHEAD = 96  # the same where a unit's rows, which share a fetch, may follow each other
 
 
 cdef inline Py_ssize_t slot_of(int64_t value, int bits) noexcept nogil:
@@ -64,7 +64,8 @@ cdef code_by_offset(
 
 cdef code_by_hash(const int64_t[::1] values, int32_t[::1] codes):
     cdef Py_ssize_t rows = values.shape[0], row = 0, count = 0, slot, old
-    cdef int bits = 8
+    # Growing the table is slow, so it starts with room for a county map.
+    cdef int bits = 13 if rows > 4096 else 8
     cdef int64_t[:, ::1] table = np.zeros((1 << bits, 2), np.int64), smaller
     while True:
         with nogil:
@@ -107,12 +108,13 @@ def code_integers(const int64_t[::1] values, int threads):
     cdef Py_ssize_t rows = values.shape[0], row
     if rows >= 2147483647:
         raise ValueError("Too many rows for 32-bit codes.")
-    if rows < PARALLEL_ROWS:
-        threads = 1
-    cdef int64_t[:, ::1] ends = np.full((threads, 16), values[0] if rows else 0, np.int64)
+    cdef int64_t least = values[0] if rows else 0, greatest = least
+    cdef int64_t[:, ::1] ends = np.empty((threads, 16), np.int64)
+    ends[:, :] = least
     for row in prange(0, rows, 2048, nogil=True, num_threads=threads, schedule="static"):
         find_ends(&values[row], min(rows - row, 2048), &ends[threadid(), 0])
-    cdef int64_t least = np.min(ends), greatest = np.max(ends)
+    for row in range(threads):
+        least, greatest = min(least, ends[row, 0]), max(greatest, ends[row, 1])
     codes = np.empty(rows, np.int32)
     if <uint64_t>greatest - <uint64_t>least < <uint64_t>rows:
         return codes, code_by_offset(values, codes, least, greatest - least + 1, threads)
@@ -134,20 +136,16 @@ def fill_cells(
     cdef Py_ssize_t rows = cells.shape[0], row
     if not rows == unit_codes.shape[0] == period_codes.shape[0] == unit_position.shape[0] * periods:
         return False
-    if rows < PARALLEL_ROWS:
-        threads = 1
+    seen = np.zeros(rows, np.uint8)
+    cdef uint8_t[::1] marks = seen
     for row in prange(rows, nogil=True, num_threads=threads, schedule="static"):
-        if row + AHEAD < rows:
-            prefetch(&unit_position[unit_codes[row + AHEAD]])
         cells[row] = unit_position[unit_codes[row]] * periods + period_codes[row]
-    cdef uint8_t[::1] seen = np.zeros(rows // 8 + 1, np.uint8)
-    cdef uint8_t bit, twice = 0
-    with nogil:
-        for row in range(rows):
-            bit = 1 << (cells[row] & 7)
-            twice |= seen[cells[row] >> 3] & bit
-            seen[cells[row] >> 3] |= bit
-    return twice == 0
+    for row in prange(rows, nogil=True, num_threads=threads, schedule="static"):
+        if row + FAR_AHEAD < rows:
+            prefetch(&marks[cells[row + FAR_AHEAD]])
+        # Threads can only ever store the same value here.
+        marks[cells[row]] = 1
+    return np.count_nonzero(seen) == rows
 
 
 def scatter(const double[:] values, const int32_t[::1] cells, double[::1] out, int threads):
@@ -155,11 +153,24 @@ def scatter(const double[:] values, const int32_t[::1] cells, double[::1] out, i
     cdef Py_ssize_t rows = cells.shape[0], row, faults = 0
     if values.shape[0] != rows or out.shape[0] != rows:
         raise ValueError("The values, the cells and the output must have one length.")
-    if rows < PARALLEL_ROWS:
-        threads = 1
     for row in prange(rows, nogil=True, num_threads=threads, schedule="static"):
-        if row + AHEAD < rows:
-            prefetch(&out[cells[row + AHEAD]])
+        if row + FAR_AHEAD < rows:
+            prefetch(&out[cells[row + FAR_AHEAD]])
         out[cells[row]] = values[row]
         faults += not isfinite(values[row])
     return faults
+
+
+def invert(const int32_t[::1] order, int threads):
+    """Return the inverse of a permutation."""
+    cdef Py_ssize_t size = order.shape[0], i, faults = 0
+    inverse = np.empty(size, np.int32)
+    cdef int32_t[::1] out = inverse
+    for i in prange(size, nogil=True, num_threads=threads, schedule="static"):
+        if 0 <= order[i] < size:
+            out[order[i]] = i
+        else:
+            faults += 1
+    if faults:
+        raise IndexError("A position is out of range.")
+    return inverse

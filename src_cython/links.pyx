@@ -1,7 +1,7 @@
 """Single passes over the rows of a CSR matrix: checks, normalising, and traces of its first powers."""
 import numpy as np
 
-from common cimport index_t, offset_t
+from common cimport hot, index_t, inlined, offset_t
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, fabs
 
@@ -84,42 +84,70 @@ def normalise_rows(const index_t[::1] indptr, double[::1] data, double rounding,
     return overflows > 0, underflows > 0
 
 
-cdef void add_traces(
-    Links ahead, Links back, bint symmetric, index_t first, index_t end,
-    float* square, index_t* reached, double* out,
+cdef struct Row:
+    # One row of W^2 from its diagonal on: the values by column, and where they are not zero.
+    float* values
+    index_t* reached
+    index_t own, count
+    float squares
+
+
+cdef inline inlined add_paths(Row* row, Links links, index_t entry) noexcept nogil:
+    cdef index_t first = links.indptr[links.indices[entry]], step = links.indptr[links.indices[entry] + 1] - 1
+    cdef index_t column
+    cdef float weight = links.data[entry], before, value
+    while step >= first and links.indices[step] >= row.own:
+        column, value = links.indices[step], weight * links.data[step]
+        before = row.values[column]
+        row.values[column], row.reached[row.count] = before + value, column
+        row.squares += value * (2 * before + value)
+        row.count += 1
+        step -= 1
+
+
+cdef inline float product_with(const Row* row, Links links, index_t unit) noexcept nogil:
+    cdef index_t step = links.indptr[unit + 1] - 1
+    cdef float total = 0
+    while step >= links.indptr[unit] and links.indices[step] >= row.own:
+        total += links.data[step] * row.values[links.indices[step]]
+        step -= 1
+    return total
+
+
+cdef hot add_traces(
+    Links ahead, Links back, bint symmetric, index_t first, index_t end, float* values, index_t* reached,
+    double* out,
 ) noexcept nogil:
-    # square holds one row of W^2 at a time, and is zero between rows.
     cdef double second = 0, third = 0, fourth = 0
-    cdef float weight, value, total
-    cdef index_t row, entry, step, other, count
-    for row in range(first, end):
-        count = 0
-        for entry in range(ahead.indptr[row], ahead.indptr[row + 1]):
-            other, weight = ahead.indices[entry], ahead.data[entry]
-            for step in range(ahead.indptr[other], ahead.indptr[other + 1]):
-                square[ahead.indices[step]] += weight * ahead.data[step]
-                reached[count] = ahead.indices[step]
-                count += 1
-        second += square[row]
-        for entry in range(back.indptr[row], back.indptr[row + 1]):
-            other, weight = back.indices[entry], back.data[entry]
-            third += weight * square[other]
-            if not symmetric:
-                total = 0
-                for step in range(back.indptr[other], back.indptr[other + 1]):
-                    total += back.data[step] * square[back.indices[step]]
-                fourth += weight * total
-        total = 0
-        for step in range(count):
-            value, square[reached[step]] = square[reached[step]], 0
-            total += value * value
-        if symmetric:
-            fourth += total
+    cdef Row row = Row(values, reached, 0, 0, 0)
+    cdef index_t own, entry
+    cdef float products
+    for own in range(first, end):
+        row.own, row.count, row.squares = own, 0, 0
+        # A triangle is found once, from its first unit, and counts for all three.
+        entry = ahead.indptr[own + 1] - 1
+        while entry >= ahead.indptr[own] and ahead.indices[entry] > own:
+            add_paths(&row, ahead, entry)
+            entry -= 1
+        third += 3 * product_with(&row, back, own)
+        while entry >= ahead.indptr[own]:
+            add_paths(&row, ahead, entry)
+            entry -= 1
+        # The products of this row of W^2 with its column count twice, except on the diagonal.
+        products = row.squares
+        if not symmetric:
+            products = 0
+            for entry in range(back.indptr[own], back.indptr[own + 1]):
+                products += back.data[entry] * product_with(&row, back, back.indices[entry])
+        second += values[own]
+        fourth += 2 * products - values[own] * values[own]
+        for entry in range(row.count):
+            values[reached[entry]] = 0
     out[0], out[1], out[2] = second, third, fourth
 
 
 def power_traces(matrix, transposed, int threads):
-    """Return tr W^2, tr W^3 and tr W^4, in single precision, for a matrix with short rows.
+    """Return tr W^2, tr W^3 and tr W^4, in single precision, for a matrix with short, sorted rows.
 
     The matrices are (indptr, indices, float32 data), and transposed is None if W is symmetric.
     """

@@ -11,20 +11,24 @@ cdef enum:
     ROWS = 512
     PIECES = 64
     RUN = 32
+    MARGIN = 512    # rows: twice the window within which the numbering sorts them by length
 
 
 cdef inline inlined multiply_run(
     const index_t* indptr, const index_t* indices, const real* data, const real* x, real* out,
     offset_t width, real scale, real shift, real keep, const real* extra, real weight,
-    offset_t first, offset_t last, double* dots,
+    offset_t first, offset_t last, offset_t ahead, double* dots,
 ) noexcept nogil:
     cdef offset_t row, at, lane, lanes
     cdef real cross[16]
     cdef real square[16]
     for row in range(first, last):
-        # The farthest neighbour is the one that no earlier row has brought into the cache.
-        at = indices[indptr[row + 1] - 1] if indptr[row + 1] else 0
-        prefetch(x + (at + 256) * width)
+        prefetch(x + (row + ahead) * width)
+        if width * sizeof(real) > 64:
+            prefetch(<const char*>(x + (row + ahead) * width) + 64)
+        prefetch(out + (row + RUN) * width)
+        if weight != 0:
+            prefetch(extra + row * width)
         combine(
             out + row * width, keep, scale, data + indptr[row], 1, indices + indptr[row],
             indptr[row + 1] - indptr[row], x, width,
@@ -55,21 +59,27 @@ cdef hot multiply_rows(
     offset_t width, real scale, real shift, real keep, const real* extra, real weight,
     offset_t first, offset_t end, double* dots,
 ) noexcept nogil:
-    cdef offset_t last
+    cdef offset_t last, farthest, ahead = 0
     while first < end:
         last = min(first + RUN, end)
+        # The farthest neighbours are those that no earlier row has brought into the cache. They keep a
+        # nearly steady distance, so fetching at a fixed one beyond it misses none.
+        farthest = indices[indptr[last] - 1] - last if indptr[last] else 0
+        if not farthest + MARGIN // 2 < ahead < farthest + 4 * MARGIN:
+            ahead = farthest + MARGIN
         # The widths of blocks of probes get loops of their own.
         if width == 16:
             multiply_run(
-                indptr, indices, data, x, out, 16, scale, shift, keep, extra, weight, first, last, dots
+                indptr, indices, data, x, out, 16, scale, shift, keep, extra, weight, first, last, ahead, dots
             )
         elif width == 4:
             multiply_run(
-                indptr, indices, data, x, out, 4, scale, shift, keep, extra, weight, first, last, dots
+                indptr, indices, data, x, out, 4, scale, shift, keep, extra, weight, first, last, ahead, dots
             )
         else:
             multiply_run(
-                indptr, indices, data, x, out, width, scale, shift, keep, extra, weight, first, last, dots
+                indptr, indices, data, x, out, width, scale, shift, keep, extra, weight, first, last, ahead,
+                dots,
             )
         first = last
 
@@ -96,8 +106,6 @@ def multiply(
         return np.zeros((2, width))
     cdef const index_t* columns = &indices[0] if indices.shape[0] else NULL
     cdef const real* values = &data[0] if data.shape[0] else NULL
-    if (data.shape[0] + n) * width < 400000:
-        threads = 1
     for piece in prange(pieces, nogil=True, num_threads=threads, schedule="dynamic"):
         multiply_rows(
             &indptr[0], columns, values, &x[0, 0], &out[0, 0], width, <real>scale, <real>shift, <real>keep,
@@ -124,7 +132,5 @@ def weighted_sum(list columns, const double[::1] weights, double[::1] out, int t
     if weights.shape[0] != count:
         raise ValueError("The weights do not fit the columns.")
     cdef const double* factors = &weights[0] if count else NULL
-    if size < 100000:
-        threads = 1
     for first in prange(0, size, 2048, nogil=True, num_threads=threads, schedule="static"):
         add_rows(&out[0], <const double**>&addresses[0], factors, count, first, min(size - first, 2048))

@@ -96,7 +96,7 @@ def solve(
         upper = NULL
     cdef offset_t step = 32 if count >= 64 else 16 if count > 16 else 8
     cdef offset_t pieces = (count + step - 1) // step
-    threads = max(1, min(threads, pieces)) if values.shape[1] * count > 300000 else 1
+    threads = max(1, min(threads, pieces))
     cdef double[:, ::1] out = np.empty((n, count))
     # 64-byte rows that straddle cache lines would double the loads.
     cdef double[:, ::1] scratch = np.empty((threads, (n + pattern.tallest) * min(step, count) + 8))

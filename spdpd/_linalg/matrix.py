@@ -42,6 +42,8 @@ _RADIUS_STEPS, _RADIUS_MARGIN = 40, 1.02
 _UNALIGNED_UNITS = 1000
 # A product with fewer columns than this is no quicker, because reading the links takes the time.
 _LEAST_PRODUCT_WIDTH = 4
+# The steps of work in comparing a link with its mirror.
+_PAIRING_STEPS = 8
 
 
 class SymmetricForm(NamedTuple):
@@ -106,7 +108,8 @@ class WeightsMatrix:
     def symmetric_form(self) -> SymmetricForm | None:
         """The symmetric matrix to which a diagonal scaling takes W, if there is one."""
         matrix = self.matrix
-        found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, threads_for(matrix.nnz))
+        threads = threads_for(_PAIRING_STEPS * matrix.nnz)
+        found = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, threads)
         if found is None:
             return None
         scale, data = found

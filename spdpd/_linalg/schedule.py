@@ -24,8 +24,10 @@ def front_work(widths: Array, heights: Array) -> Array:
 
 
 def _rounds(work: Array, most: float) -> list[tuple[int, int]]:
+    if work.sum() < most:
+        return [(0, len(work))] if len(work) else []
     ends = np.flatnonzero(np.diff(np.cumsum(work) // most)) + 1
-    return list(pairwise([0, *ends.tolist(), len(work)])) if len(work) else []
+    return list(pairwise([0, *ends.tolist(), len(work)]))
 
 
 class Schedule:
@@ -49,17 +51,25 @@ class Schedule:
         work = front_work(widths, heights)
         self.work = float(work.sum())
         self.threads = threads
-        limit = min(self.work / (_SUBTREES_PER_THREAD * threads), _ROUND) if self.threads > 1 else 0
-        self._parent, self._groups = parent, symbolic.subtrees(parent, work, limit)
-        self._below = heights - widths
+        self._parent, self._below = parent, heights - widths
+        if threads == 1:
+            self._groups, self.tallest = np.zeros_like(parent), 0
+            self.subtrees = np.empty((0, 2), np.int32)
+            self.subtree_rounds: list[tuple[int, int]] = []
+        else:
+            self._cut_subtrees(work, heights)
         self.top = np.flatnonzero(self._groups == 0).astype(np.int32)
+        self.top_rounds = _rounds(work[self.top], _ROUND)
+
+    def _cut_subtrees(self, work: Array, heights: Array) -> None:
+        limit = min(self.work / (_SUBTREES_PER_THREAD * self.threads), _ROUND)
+        self._groups = symbolic.subtrees(self._parent, work, limit)
         self.tallest = int(heights.max(initial=0, where=self._groups > 0))
         sizes, totals = (np.bincount(self._groups, weights)[1:] for weights in (None, work))
         ends = np.flatnonzero(np.diff(self._groups, append=0) * self._groups)[::-1] + 1
         ranked = np.argsort(-totals)
         self.subtrees = np.column_stack([ends - sizes, ends]).astype(np.int32)[ranked]
-        self.subtree_rounds = _rounds(totals[ranked], _SUBTREES_PER_ROUND * _ROUND * threads)
-        self.top_rounds = _rounds(work[self.top], _ROUND)
+        self.subtree_rounds = _rounds(totals[ranked], _SUBTREES_PER_ROUND * _ROUND * self.threads)
 
     @cached_property
     def _packed(self) -> Array:

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from spdpd._kernels import links, products, walks
+from spdpd._kernels import faber, links, products, walks
 from spdpd._linalg.blocks import aligned
-from spdpd._linalg.matrix import WeightsMatrix
+from spdpd._linalg.matrix import EXACT_UNITS, WeightsMatrix
 from spdpd._linalg.probes import BATCH, signs
 from spdpd._threads import threads_for
 from spdpd._types import Array
@@ -40,6 +40,9 @@ _STANDARD_ERRORS = 3
 _TAIL_MOMENTS = 4
 # All of those may be small by chance, so one eigenvalue's largest share of a moment is added.
 _ONE_EIGENVALUE = 2
+# So many exact moments serve as control variates. A mix of them whose variance for each unit is less than
+# the second figure is left out, because the probes' noise would decide its coefficient.
+_MOST_CONTROLS, _LEAST_CONTROL_VARIANCE = 6, 0.02
 # On a map, walks take about this many steps of work for each link and each square of their depth.
 _WALK_STEPS = 15
 # Two steps are quicker from one unit at a time than from patches, if rows are this short on average,
@@ -180,13 +183,38 @@ def probe_moments(weights: WeightsMatrix, ellipse: Ellipse, order: int, probes: 
             dots=True, threads=weights.product_threads(probes),
         )  # fmt: skip
         current, previous = previous, current
-        if not squares[j].mean() < _GROWTH_HOPELESS * weights.n:
+        if not squares[j].sum() < _GROWTH_HOPELESS * probes.size:
             return ProbedMoments(np.zeros((order + 1, count)), np.inf)
     growth = float(squares.mean(axis=1).max()) / weights.n
     if symmetric:
         in_turn = np.stack([crosses, squares], axis=1).reshape(order, count)
         return ProbedMoments(_from_products(in_turn, weights.n, ellipse.squeeze), growth)
     return ProbedMoments(np.vstack([np.full(count, weights.n), crosses]), growth)
+
+
+def _control(samples: Array, known: Array) -> None:
+    """Take from each probe's Chebyshev moments what its errors in the known ones predict, in place.
+
+    A map's eigenvalues fill only part of the interval, and there a polynomial of high degree is close to
+    a sum of lower ones. With random signs, the covariance of z'Az and z'Bz is twice tr AB less the products
+    of the diagonals, which are taken to be even. Any such coefficients leave the means unbiased.
+    """
+    order, n = len(samples) - 1, known[0]
+    moments = np.concatenate([known, samples[len(known) :].mean(axis=1)])
+    low = np.arange(1, min(len(known), _MOST_CONTROLS + 1))
+    high = np.arange(len(known), order - len(low) + 1)
+    if not (len(low) and len(high)):
+        return
+
+    def covariances(others: Array) -> Array:
+        # F_i F_j = F_(i+j) + F_|i-j|, where F_0 is twice the identity.
+        i, j = low[:, None], others
+        return moments[i + j] + np.where(i == j, 2 * n, moments[abs(i - j)]) - moments[i] * moments[j] / n
+
+    sizes, vectors = np.linalg.eigh(covariances(low))
+    kept = sizes > _LEAST_CONTROL_VARIANCE * n
+    slopes = (vectors[:, kept] / sizes[kept]) @ (vectors[:, kept].T @ covariances(high))
+    samples[high] -= slopes.T @ (samples[low] - known[low, None])
 
 
 @dataclass(frozen=True)
@@ -224,14 +252,16 @@ class Series:
         known = weights.cached(
             ("exact", ellipse, plan.depth), lambda: exact_moments(weights, ellipse, plan.depth)
         )
+        if weights.n > EXACT_UNITS and weights.symmetric_form and ellipse.squeeze == CHEBYSHEV:
+            _control(self.samples, known)
         self.samples[: len(known)] = known[:, None]
         self.moments = self.samples.mean(axis=1)
-        self._degrees = np.arange(1, plan.order + 1)
 
     def logdet(self, a: Array) -> Array:
         """``ln|I - a W|`` for coefficients whose reciprocals are outside the ellipse."""
-        k, r = self.ellipse.split(a)
-        return self.n * np.log(k) - (r[..., None] ** self._degrees) @ (self.moments[1:] / self._degrees)
+        ellipse, points = self.ellipse, np.asarray(a, float).ravel()
+        values = faber.logdet(points, self.moments, ellipse.centre, ellipse.radius, ellipse.squeeze)
+        return values.reshape(np.shape(a))
 
     def _slope_terms(self, a: float, count: int) -> Array:
         """The coefficients of the moments 1 to count in the slope of the log-determinant."""

@@ -180,6 +180,10 @@ def _ordered_levels(values: pd.Series | pd.Index) -> pd.Index | None:
     return dtype.categories if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
 
 
+def _may_be_missing(values: pd.Series | pd.Index) -> bool:
+    return not (isinstance(values.dtype, np.dtype) and values.dtype.kind == "i")
+
+
 def read_grid(frame: pd.DataFrame, unit: Hashable, time: Hashable, ordered: bool) -> Grid:
     """Code a frame's units and periods. With ``ordered``, the periods must form a sequence."""
     keys = _keys(frame, unit, time)
@@ -192,7 +196,7 @@ def read_grid(frame: pd.DataFrame, unit: Hashable, time: Hashable, ordered: bool
             codes, labels = factorize(values, any_order=True)
         except TypeError:
             raise DataError(f"The {role} column {name!r} must hold numbers, text or dates.") from None
-        if codes.min() < 0:
+        if _may_be_missing(values) and codes.min() < 0:
             raise DataError(
                 f"The {role} column {name!r} is missing in {count(int((codes < 0).sum()), 'row')}, first in "
                 f"{frames.row_name(frame, int(np.argmin(codes)))}. Fill it in, or remove those rows."

@@ -62,11 +62,11 @@ class Sample:
 
     def units(self) -> pd.Index:
         """Return the data's labels in the internal order."""
-        return self.grid.units[inverse(self.main.rows)[self.space.order]]
+        return self.grid.units.take(inverse(self.main.rows).take(self.space.order))
 
     def positions(self) -> Array:
         """Return the place of each unit of the grid in the internal order."""
-        return inverse(self.space.order)[self.main.rows]
+        return inverse(self.space.order).take(self.main.rows)
 
     def layers(self) -> list[Layer]:
         """Return the main weights of each period, in the internal order."""

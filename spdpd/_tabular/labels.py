@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdpd._kernels.index import code_integers
+from spdpd._kernels.index import code_integers, invert
 from spdpd._threads import threads_for
 from spdpd._types import Array
 
@@ -80,6 +80,8 @@ def factorize(values: pd.Series | pd.Index, any_order: bool = False) -> tuple[Ar
 def sorting_order(labels: pd.Index) -> Array:
     """Return the positions that sort distinct labels; those of mixed types sort as text."""
     try:
+        if labels.dtype.kind == "i" and labels.is_monotonic_increasing:
+            return np.arange(len(labels))
         return np.asarray(labels.argsort())
     except TypeError:
         return np.argsort([repr(label) for label in labels], kind="stable")
@@ -92,9 +94,7 @@ def sorted_labels(labels: pd.Index) -> list[Any]:
 
 def inverse(order: Array) -> Array:
     """Invert a permutation."""
-    result = np.empty(len(order), np.int32)
-    result[order] = np.arange(len(order), dtype=np.int32)
-    return result
+    return invert(np.ascontiguousarray(order, np.int32), threads_for(ROW_STEPS * len(order)))
 
 
 def unnamed_islands(number: int) -> pd.Index:

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdpd._kernels import blocks, links
+from spdpd._kernels import blocks, graph, index, links
 from spdpd._linalg import series
 from spdpd._linalg.blocks import largest, relative_change, rescaled, signs_of, subtract_first_column
+from spdpd._linalg.logdet import exact_traces
 from spdpd._linalg.pattern import as_csr
 from tests.linalg.maps import make
 
@@ -96,3 +97,53 @@ def test_moments_from_the_first_powers(kind, squeeze):
     x = (np.linalg.eigvals(space.matrix.toarray()) - ellipse.centre) / ellipse.radius
     faber = [x**0, x, x**2 - 2 * squeeze, x**3 - 3 * squeeze * x, x**4 - 4 * squeeze * x**2 + 2 * squeeze**2]
     assert_allclose(series.exact_moments(space, ellipse, 2), np.sum(faber, axis=1).real, atol=1e-3)
+
+
+@pytest.mark.parametrize("squeeze", [0.0, 0.5, 1.0])
+def test_the_series_sums_to_the_log_determinant(squeeze):
+    space, points = make("contiguity", 200), np.array([[-0.4, 0.0], [0.2, 0.5]])
+    plan = series.Plan(series.Ellipse(-0.9, 1.0, squeeze), order=24, depth=12, batches=1, seed=0)
+    expected = np.log1p(-points[..., None] * space.eigenvalues).sum(axis=-1)
+    assert_allclose(series.Series(space, plan).logdet(points), expected, atol=1e-5)
+
+
+def test_control_variates_cut_the_noise_and_state_it_truly(monkeypatch):
+    space, a, step = make("contiguity", 12_000), 0.5, 1e-5
+    exact, _ = exact_traces(space, a)
+
+    def errors_and_noise():
+        plans = [
+            series.Plan(series.enclosing(space), 16, depth=2, batches=1, seed=seed) for seed in range(40)
+        ]
+        found = [series.Series(space, plan) for plan in plans]
+        slopes = [np.diff(one.logdet(np.array([a + step, a - step])))[0] / (2 * step) for one in found]
+        return np.array(slopes) - exact, np.mean([one.noise(a) for one in found]) / 3
+
+    errors, noise = errors_and_noise()
+    assert abs(errors.mean()) < 3 * noise / len(errors) ** 0.5
+    assert errors.std() == pytest.approx(noise, rel=0.3)
+    monkeypatch.setattr(series, "_MOST_CONTROLS", 0)
+    assert noise < 0.8 * errors_and_noise()[1]
+
+
+@given(st.integers(2, 40), st.floats(0, 1), st.integers(1, 9), st.integers(0, 9999))
+def test_the_symmetric_form_on_any_number_of_threads(n, density, threads, seed):
+    rng = np.random.default_rng(seed)
+    upper, scales = np.triu(rng.random((n, n)) * (rng.random((n, n)) < density), 1), rng.uniform(1, 2, n)
+    dense = (upper + upper.T) * scales / scales[:, None]
+    matrix = as_csr(dense)
+    scale, data = graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, threads)
+    assert_allclose(data, as_csr(upper + upper.T).data)
+    assert_allclose(scale[:, None] * dense / scale, upper + upper.T)
+    if matrix.nnz:
+        matrix.data[rng.integers(matrix.nnz)] = 0
+        matrix.eliminate_zeros()
+        assert graph.symmetrise(matrix.indptr, matrix.indices, matrix.data, threads) is None
+
+
+def test_a_permutation_is_inverted_and_a_stray_position_refused():
+    order = np.random.default_rng(0).permutation(100).astype(np.int32)
+    assert_array_equal(index.invert(order, 3), np.argsort(order))
+    for stray in (-1, 2):
+        with pytest.raises(IndexError):
+            index.invert(np.array([0, stray], np.int32), 1)

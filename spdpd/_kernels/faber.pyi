@@ -1,0 +1,3 @@
+from spdpd._types import Array
+
+def logdet(coefficients: Array, moments: Array, centre: float, radius: float, squeeze: float) -> Array: ...
