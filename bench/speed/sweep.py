@@ -1,0 +1,189 @@
+"""Every job on every kind of weights, in search of one that is far slower than its plain neighbour.
+
+``python -m bench.speed.sweep UNITS [WORD ...]`` prints each time, for the weights or jobs that hold a word.
+"""
+
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import spdpd
+from bench.report import table
+from bench.speed.common import Case
+from bench.speed.sweep_jobs import JOBS, PLAIN, PROCESSES, Job
+from spdpd import simulate
+
+# One map on which fits are exact, and one on which they are not.
+SIZES = (1500, 15_000)
+COEFFICIENTS, PERIODS = (0.5, 0.95), (4, 30)
+CLIFF = 10
+# A job is stopped at this many times its neighbour, if it has also run for this many seconds.
+_HOPELESS, _LEAST_PATIENCE = 30, 1.0
+# A timer asks this often whether Python would heed Ctrl-C.
+_POLL_SECONDS = 0.05
+_BAND_NEIGHBOURS, _GROUP_UNITS, _ISLAND_SHARE, _STATES = 60, 30, 0.05, 50
+_MOST_DENSE_UNITS = 5000
+
+
+def _points(n: int) -> np.ndarray:
+    return np.random.default_rng(0).random((n, 2))
+
+
+def _hub(n: int) -> spdpd.Weights:
+    spokes = sparse.csr_array((np.ones(n - 1), (np.zeros(n - 1, int), np.arange(1, n))), shape=(n, n))
+    return spdpd.Weights((simulate.irregular_map(n).matrix + spokes + spokes.T) > 0)
+
+
+def _islands(n: int) -> spdpd.Weights:
+    linked = sparse.diags_array((np.random.default_rng(0).random(n) > _ISLAND_SHARE).astype(float))
+    return spdpd.Weights((linked @ simulate.irregular_map(n).matrix @ linked) > 0)
+
+
+MAPS = {
+    "Contiguity": simulate.irregular_map,
+    "Nearest": simulate.nearest_map,
+    "Band": lambda n: spdpd.Weights.from_points(_points(n), within=(_BAND_NEIGHBOURS / n / np.pi) ** 0.5),
+    "Dense": lambda n: spdpd.Weights.from_points(_points(n), power=1),
+    "Groups": lambda n: spdpd.Weights.from_groups(pd.Series(np.arange(n) // _GROUP_UNITS)),
+    "Hub": _hub,
+    "Islands": _islands,
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    # The longest stretch in which an interrupt would have had to wait.
+    deaf: float
+    stopped: bool
+
+
+class _Stop(BaseException):
+    """Passes through the package as Ctrl-C does."""
+
+
+def _run(work: Callable[[], None], patience: float) -> Run | None:
+    """Time some work once. None if the package refuses it."""
+    heeded = [time.perf_counter()]
+
+    def heed(*_: object) -> None:
+        nonlocal stopped
+        heeded.append(time.perf_counter())
+        if heeded[-1] - heeded[0] > patience and not stopped:
+            stopped = True
+            raise _Stop
+
+    previous, stopped = signal.signal(signal.SIGALRM, heed), False
+    signal.setitimer(signal.ITIMER_REAL, _POLL_SECONDS, _POLL_SECONDS)
+    try:
+        work()
+    except _Stop:
+        pass
+    except spdpd.DataError:
+        return None
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    heeded.append(time.perf_counter())
+    return Run(heeded[-1] - heeded[0], float(np.diff(heeded).max()), stopped)
+
+
+def draw(weights: spdpd.Weights, coefficient: float, periods: int, process: str) -> Case:
+    case = Case.draw(weights, periods, **PROCESSES[process](coefficient))
+    case.data["state"] = case.data["unit"] * _STATES // weights.n
+    case.data["population"] = 1.0 + case.data["unit"] % 7
+    return case
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One job under one set of conditions."""
+
+    job: Job
+    kind: str
+    coefficient: float
+    periods: int
+    run: Run
+    # Against the neighbour, or for the plain fit against its first time on contiguity with as many periods.
+    ratio: float
+
+    def __str__(self) -> str:
+        text = f"{'>' if self.run.stopped else ''}{self.ratio:.0f}"
+        return f"**{text}**" if self.ratio > CLIFF else text
+
+
+def cells(n: int, kinds: list[str], jobs: list[Job]) -> Iterator[Cell]:
+    by_name, first = {job.name: job for job in JOBS}, {}
+    for kind in kinds:
+        weights = MAPS[kind](n)
+        for coefficient, periods in product(COEFFICIENTS, PERIODS):
+            case_of = cache(partial(draw, weights, coefficient, periods))
+
+            @cache
+            def timed(name: str, case_of=case_of) -> Run | None:
+                job = by_name[name]
+                work = partial(job, job.prepare(case_of(job.process)))
+                if job.neighbour is None:
+                    return min((_run(work, np.inf) for _ in range(3)), key=lambda run: run.seconds)
+                beside = timed(job.neighbour)
+                return beside and _run(work, max(_HOPELESS * beside.seconds, _LEAST_PATIENCE))
+
+            for job in jobs:
+                if run := timed(job.name):
+                    beside = timed(job.neighbour) if job.neighbour else first.setdefault(periods, run)
+                    yield Cell(job, kind, coefficient, periods, run, run.seconds / beside.seconds)
+
+
+def _kinds(n: int) -> list[str]:
+    return [kind for kind in MAPS if kind != "Dense" or n <= _MOST_DENSE_UNITS]
+
+
+def _table(n: int, found: list[Cell]) -> str:
+    worst = {(cell.job.name, cell.kind): cell for cell in sorted(found, key=lambda cell: cell.ratio)}
+    steep = {cell.job.name for cell in found if cell.ratio > CLIFF}
+    rows = [
+        [
+            job.name,
+            job.neighbour or "Contiguity, 0.5",
+            *(worst.get((job.name, kind), "") for kind in _kinds(n)),
+        ]
+        for job in JOBS
+        if job is PLAIN or job.name in steep
+    ]
+    return (
+        f"At {n:,} units, {sum(cell.ratio <= CLIFF for cell in found):,} of {len(found):,} runs are within "
+        f"{CLIFF} times their neighbour. The longest wait for an interrupt was "
+        f"{max(cell.run.deaf for cell in found):.1f} s.\n\n" + table(["Job", "Beside", *_kinds(n)], rows)
+    )
+
+
+def section() -> str:
+    # The first run of a job imports what it needs.
+    list(cells(200, ["Contiguity"], JOBS))
+    tables = [_table(n, list(cells(n, _kinds(n), JOBS))) for n in SIZES]
+    return (
+        f"### The sweep\n\n{len(JOBS)} jobs, each a fit from fresh weights and what is then asked of it, run "
+        f"once on each kind of weights, with coefficients of {COEFFICIENTS[0]} and {COEFFICIENTS[1]} and "
+        f"with {PERIODS[0]} and {PERIODS[1]} periods. A band has about {_BAND_NEIGHBOURS} neighbours and a "
+        f"group {_GROUP_UNITS} units. A figure is the worst of the four ratios to the job's plain neighbour "
+        f"on the same weights. Only the plain fit and the jobs that ever pass {CLIFF} are listed, and a job "
+        f"is stopped past {_HOPELESS}.\n\n" + "\n\n".join(tables)
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    units, words = int(sys.argv[1]), sys.argv[2:]
+    chosen = [job for job in JOBS if any(word in job.name for word in words)] or JOBS
+    for cell in cells(units, [kind for kind in MAPS if kind in words] or _kinds(units), chosen):
+        conditions = f"{cell.kind}, {cell.coefficient}, T = {cell.periods}"
+        print(f"{cell.job.name}; {conditions}: {cell.run.seconds:.3f} s, {cell} times", flush=True)
