@@ -87,6 +87,7 @@ _both = PLAIN.but("Lag and error", process="both", options={"error": True})
 _pooled = PLAIN.but("`Pooled`", model=spdpd.Pooled)
 _plain_pooled = _pooled.given("`Pooled`, no spatial term", lag=False)
 _random = PLAIN.but("`RandomEffects`, KKP", model=spdpd.RandomEffects, process="error", options=_ERRORS)
+_anselin = replace(_random.given("Random, Anselin", structure="anselin"), neighbour=_both.name)
 _moments = PLAIN.but("`GeneralizedMoments`", model=spdpd.GeneralizedMoments, process="error")
 _dynamic = PLAIN.but("`Dynamic`", model=spdpd.Dynamic, process="dynamic")
 _short = _dynamic.but("`DynamicError`", model=spdpd.DynamicError, process="short")
@@ -103,7 +104,7 @@ JOBS = [
     _plain_pooled,
     _random,
     _random.given("Random, two-way", effects="twoway"),
-    replace(_random.given("Random, Anselin", structure="anselin"), neighbour=_both.name),
+    _anselin,
     replace(_random.given("Random, general", structure="general"), neighbour=_both.name),
     _random.but("`Between`", model=spdpd.Between),
     _moments,
@@ -138,8 +139,11 @@ JOBS = [
     _dynamic.followed("Impulse responses", lambda fit: fit.impulse_response("x1")),
     _dynamic.but("Forecast intervals", then=_forecast),
     replace(_plain_pooled.followed("`lm_spatial`", diagnostics.lm_spatial), neighbour=_pooled.name),
-    _pooled.but("`bsk`", process="error", options={"lag": False}, then=lambda fit, _: diagnostics.bsk(fit)),
-    _pooled.but("`bsjk`", process="error", options={"lag": False}, then=lambda fit, _: diagnostics.bsjk(fit)),
+    # These two fit Anselin's model under their nulls.
+    *(
+        replace(_plain_pooled.followed(f"`{test.__name__}`", test), neighbour=_anselin.name, process="error")
+        for test in (diagnostics.bsk, diagnostics.bsjk)
+    ),
     _random.but("`hausman`", then=_beside(spdpd.FixedEffects, diagnostics.hausman, **_ERRORS)),
     _random.followed("`mundlak`", diagnostics.mundlak),
     _twoway.but("`lr_test`", then=_beside(spdpd.FixedEffects, diagnostics.lr_test, effects="twoway")),

@@ -24,7 +24,10 @@ def step(
 ) -> Array:
     """The next period's outcome, from this period's and what else enters the equation."""
     time, space_time, spatial = coefficients(values)
-    return space.solve(spatial, space.lag(state, scale=space_time, shift=time) + push, tolerance=tolerance)
+    carried = space.lag(state, scale=space_time, shift=time) + push
+    if state.shape[1] > 1:
+        return space.solve_probes(spatial, carried, False, tolerance)
+    return space.solve(spatial, carried, tolerance=tolerance)
 
 
 def responses(

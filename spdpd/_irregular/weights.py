@@ -8,13 +8,9 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from spdpd._cache import cached_property
-from spdpd._linalg.iteration import iterate
 from spdpd._linalg.pattern import as_csr
 from spdpd._linalg.space import Space
 from spdpd._types import Array
-
-# Up to this many units, a solve with the factors costs no more than a few products with the weights.
-_FACTORISED_UNITS = 500
 
 
 class CellWeights:
@@ -93,11 +89,9 @@ class ChangingWeights(CellWeights):
 
 
 def solved(space: Space, a: float, block: Array, transposed: bool, tolerance: float) -> Array:
-    """As `Space.solve`, but wide blocks in single precision are iterated on mid-sized maps too."""
-    if a and block.dtype == np.float32 and space.n > _FACTORISED_UNITS and space.dense is None:
-        solution = iterate(space, a, block, transposed, tolerance)
-        if solution is not None:
-            return solution
+    """As `Space.solve`. A block in single precision is one of many blocks of probes."""
+    if block.dtype == np.float32:
+        return space.solve_probes(a, block, transposed, tolerance)
     return space.solve(a, block, transposed, tolerance)
 
 

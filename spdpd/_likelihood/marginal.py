@@ -28,6 +28,8 @@ _SPACING, _LONGEST_STEP = 0.7, 0.15
 _TRIAL_STEP, _EDGE = 1e-2, 10.0
 # The sum stops where the logarithm of the integrand is this far below its highest.
 _NEGLIGIBLE = 25.0
+# What deflated dense weights may leave in the logarithm of the integrand.
+_LOG_ODDS_ERROR = 0.01
 
 
 def log_marginal(likelihood: StaticLikelihood, design: Design, estimates: Values) -> float:
@@ -44,16 +46,21 @@ def log_marginal(likelihood: StaticLikelihood, design: Design, estimates: Values
             "uniform on it. Use weights with links in both directions, or compare the fits' bic."
         )
     middle, half = (high + low) / 2, (high - low) / 2
+    highest = -np.inf
 
     def integrand(z: float) -> float:
+        nonlocal highest
         a = middle + half * np.tanh(z)
-        if axis.log_det is not None and axis.log_det.spectral:
-            logdet = float(axis.log_det(np.array(a)))
-        else:
-            # A series is made for slopes. Its error in the value can be several units of log odds.
+        rest = _log_conditional(likelihood, np.array([a])) - np.log(2 * np.cosh(z) ** 2)
+        assert axis.log_det is not None
+        logdet, error = axis.log_det.with_bound(a)
+        # A point counts in proportion to its height, and so does its error.
+        height = min(rest + axis.weight * (logdet + error) - highest, 0.0)
+        if not axis.weight * error * np.exp(height) <= _LOG_ODDS_ERROR:
             logdet = space.exact_logdet(a)
-        prior = -np.log(2 * np.cosh(z) ** 2)
-        return float(_log_conditional(likelihood, np.array([a])) + axis.weight * logdet + prior)
+        value = float(rest + axis.weight * logdet)
+        highest = max(highest, value)
+        return value
 
     limit = np.tanh(_EDGE / 2)
     start = np.arctanh(np.clip((estimates[axis.name] - middle) / half, -limit, limit))

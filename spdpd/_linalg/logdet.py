@@ -222,6 +222,17 @@ class LogDeterminant:
         radius = self.links.radius
         return min(self.error(a), self.links.n * radius) * max(abs(a), _LEAST_COEFFICIENT / radius)
 
+    def with_bound(self, a: float) -> tuple[float, float]:
+        """The uncorrected function at a, and a tight bound on its error; infinite if none is known."""
+        if self.spectral:
+            return float(self(np.array(a))), 0.0
+        if not (self._deflated and self._converges(a)):
+            # A polynomial series is made for slopes. Its error in the value can be several units.
+            return 0.0, np.inf
+        # The error in the slope grows at least with the square of the coefficient.
+        slope_error = self._deflated.noise(a) + self._deflated.truncation(a)
+        return float(self._deflated.logdet(np.array(a))), slope_error * abs(a) / 3
+
     def error(self, a: float) -> float:
         """The estimated error in the slope at a."""
         if self.spectral:

@@ -9,10 +9,11 @@ from spdpd._errors import AccuracyWarning, WeightsError, warn
 from spdpd._kernels import graph
 from spdpd._linalg.deflation import Deflation
 from spdpd._linalg.dense import renumbered
-from spdpd._linalg.iteration import iterate
+from spdpd._linalg.iteration import iterate, solve_steps
 from spdpd._linalg.logdet import METHODS, SLOPE_ERROR, LogDeterminant
 from spdpd._linalg.matrix import EXACT_UNITS, WeightsMatrix
 from spdpd._linalg.pattern import as_csr, suits_blas
+from spdpd._linalg.series import enclosing
 from spdpd._threads import threads_for
 from spdpd._types import Array
 
@@ -22,6 +23,10 @@ EXACTLY = 1e-13
 _USUAL_PERIODS = 10
 # The steps of work in fetching a link from afar and sorting it into its row.
 _RENUMBERING_STEPS = 20
+# On a wide block, a solve with the factors takes as long as three to eight steps of the iteration.
+_STEPS_OF_A_SOLVE = 7
+# Up to the first number of units it never takes longer. Past the second, the factors take too much memory.
+_FACTORISED_UNITS, _SHARED_FACTOR_UNITS = 500, 200_000
 
 
 class Space(WeightsMatrix):
@@ -70,6 +75,17 @@ class Space(WeightsMatrix):
             return self._solve_dense(coefficient, block, transposed, tolerance)
         if self.n > EXACT_UNITS and tolerance > 0:
             solution = iterate(self, coefficient, block, transposed, tolerance, steady)
+            if solution is not None:
+                return solution
+        return self.factor(coefficient).solve(block, transposed)
+
+    def solve_probes(self, coefficient: float, block: Array, transposed: bool, tolerance: float) -> Array:
+        """As `solve`, for one of many wide blocks at this coefficient, which share any factorisation."""
+        if coefficient == 0 or self.dense is not None or self.n > _SHARED_FACTOR_UNITS:
+            return self.solve(coefficient, block, transposed, tolerance)
+        slow = solve_steps(enclosing(self), coefficient, tolerance) > _STEPS_OF_A_SOLVE
+        if self.n > _FACTORISED_UNITS and not (slow and self.factorisation_work < np.inf):
+            solution = iterate(self, coefficient, block, transposed, tolerance)
             if solution is not None:
                 return solution
         return self.factor(coefficient).solve(block, transposed)
