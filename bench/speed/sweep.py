@@ -88,7 +88,7 @@ def _run(work: Callable[[], None], patience: float) -> Run | None:
         work()
     except _Stop:
         pass
-    except spdpd.DataError:
+    except (spdpd.DataError, spdpd.WeightsError):
         return None
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

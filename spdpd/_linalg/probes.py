@@ -46,7 +46,7 @@ class Sample:
     probes say little of their own spread, so ``spare`` more are asked for.
     """
 
-    def __init__(self, quantities: int, spread: float, spare: int, known: float = 0.0) -> None:
+    def __init__(self, quantities: int, spread: float, spare: int, known: Array | float = 0.0) -> None:
         self.values = np.empty((quantities, 0))
         self._spread, self._spare, self._known = spread, spare, known
 

@@ -1,6 +1,6 @@
 """Closed forms for traces and diagonals of the resolvents ``G = W (I - a W)^-1`` of one matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from spdpd._types import Array
 
 # ``tr G`` and ``tr G^2``, by weights and coefficient.
 Known = Mapping[tuple[Space, float], tuple[float, float]]
+# From the weights and ``tr G^2`` at each coefficient to the matrix of ``tr G_a'G_b - tr G_a G_b``, or None.
+Skews = Callable[[Space, dict[float, float]], Array | None]
 
 # Two coefficients within this share of the distance to a singularity are too close for a divided
 # difference, and the mean of the two ends is then right to six digits.
@@ -77,11 +79,15 @@ def resolvent_diagonal(space: Space, selected: Array) -> Array:
 
 
 def closed_pairs(
-    operators: Sequence[Operator], size: int, known: Known, skew: float | None = None, seed: int | None = None
+    operators: Sequence[Operator],
+    size: int,
+    known: Known,
+    skews: Skews | None = None,
+    seed: int | None = None,
 ) -> Array:
     """The matrix of ``tr(a b)``.
 
-    For one coefficient, ``skew`` may supply ``tr G'G - tr G^2``. With a seed, dense weights may be deflated.
+    ``skews`` may spare the costliest factorisations. With a seed, dense weights may be deflated.
     """
     elements = [
         operator[0] if operator and isinstance(operator[0], Spatial) else None for operator in operators
@@ -92,7 +98,7 @@ def closed_pairs(
     space = spaces[0]
     coefficients = sorted({element.a for element in elements if element is not None})
     if space.dense is None:
-        traces, turned = _sparse_table(space, coefficients, known, skew)
+        traces, turned = _sparse_table(space, coefficients, known, skews)
     else:
         traces, turned = _deflated_table(space, coefficients, seed) or _dense_table(space, coefficients)
 
@@ -101,22 +107,28 @@ def closed_pairs(
             only = first or second
             return size if only is None else traces[only.a].plain
         a, b = sorted([first.a, second.a])
-        if first.transposed != second.transposed:
-            return turned[a, b]
-        if b - a < _CLOSE * distance(space, a):
-            return (traces[a].square + traces[b].square) / 2
-        # G_a G_b = (G_b - G_a) / (b - a)
-        return (traces[b].plain - traces[a].plain) / (b - a)
+        return turned[a, b] if first.transposed != second.transposed else _product(space, traces, a, b)
 
     return np.array([[pair(first, second) for second in elements] for first in elements])
 
 
-def _sparse_table(space: Space, coefficients: list[float], known: Known, skew: float | None) -> _Table:
+def _product(space: Space, traces: dict[float, _Traces], a: float, b: float) -> float:
+    """``tr G_a G_b``, for b no less than a."""
+    if b - a < _CLOSE * distance(space, a):
+        return (traces[a].square + traces[b].square) / 2
+    # G_a G_b = (G_b - G_a) / (b - a)
+    return (traces[b].plain - traces[a].plain) / (b - a)
+
+
+def _sparse_table(space: Space, coefficients: list[float], known: Known, skews: Skews | None) -> _Table:
     traces = {a: _Traces(*(known.get((space, a)) or _resolvent_traces(space, a))) for a in coefficients}
-    turned = {
-        (a, b): _turned_trace(space, a, b, traces[a].plain) if skew is None else traces[a].square + skew
-        for a, b in combinations_with_replacement(coefficients, 2)
-    }
+    found = skews(space, {a: traces[a].square for a in coefficients}) if skews else None
+    turned = {}
+    for (i, a), (j, b) in combinations_with_replacement(enumerate(coefficients), 2):
+        if found is None:
+            turned[a, b] = _turned_trace(space, a, b, traces[a].plain)
+        else:
+            turned[a, b] = _product(space, traces, a, b) + found[i, j]
     return _Table(traces, turned)
 
 

@@ -6,6 +6,7 @@ exact results where that is affordable, and random signs beyond.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,8 @@ ROUGHLY, _PROBE_TOLERANCE = 2e-4, 1e-3
 _DEFLATED_TOLERANCE = 1e-5
 # The closed forms cost about as much as this many steps of an iterative solve on a batch.
 _FACTORISATION_STEPS = 150
+# A probe of G - G' takes a solve each way, and stands in for only a part of the closed forms.
+_SKEW_SOLVES = 2
 # A solve with a factor costs about as much as this many.
 _SOLVE_STEPS = 15
 # Images are multiplied in strips of this many entries, which stay in the cache.
@@ -246,25 +249,30 @@ class Tracer:
             return _products(operators, signs(rng, self.size, count).astype(float), EXACTLY).total / count
         elements = _spatial_elements(operators)
         known = {self.known.get((element.space, element.a)) for element in elements}
-        if closed_form(operators) and len(known) == 1 and (traces := known.pop()):
-            _, square = traces
-            return closed_pairs(operators, self.size, self.known, self._skew(elements[0], square, rng))
+        if closed_form(operators) and len(known) == 1 and None not in known:
+            return closed_pairs(operators, self.size, self.known, partial(self._skews, rng))
         return self._random_pairs(operators, rng, count)
 
-    def _skew(self, element: Spatial, square: float, rng: np.random.Generator) -> float | None:
-        """``tr G'G - tr G^2``, given the latter; None if the closed form is cheaper."""
-        # It is half the squared norm of G - G', and a small part of tr G'G, so few probes do.
-        sample, steps = Sample(1, self.spread, spare=2, known=square), _probe_steps(element)
+    def _skews(self, rng: np.random.Generator, space: Space, squares: dict[float, float]) -> Array | None:
+        """``tr G_a'G_b - tr G_a G_b`` over the coefficients, given each ``tr G^2``; None if not cheap."""
+        # It is half the product of G_a - G_a' and G_b - G_b', a small part of the whole, so few probes do.
+        elements = [Spatial("resolvent", space, a) for a in squares]
+        sample = Sample(len(elements), self.spread, spare=2, known=np.array(list(squares.values())))
+        total, count = np.zeros((len(elements), len(elements))), _FEW_PROBES
         while True:
-            block = signs(rng, self.size, _FEW_PROBES)
-            image = element.apply(block, _PROBE_TOLERANCE)
-            image -= element.T.apply(block, _PROBE_TOLERANCE)
-            sample.add(np.einsum("ij,ij->j", image, image, dtype=float)[None] / 2)
+            block, images = signs(rng, self.size, count), []
+            for element in elements:
+                images.append(element.apply(block, _PROBE_TOLERANCE))
+                images[-1] -= element.T.apply(block, _PROBE_TOLERANCE)
+            found = np.array([[np.einsum("ij,ij->j", a, b, dtype=float) / 2 for a in images] for b in images])
+            total += found.sum(axis=2)
+            sample.add(found.diagonal().T)
             missing = sample.missing()
             if missing <= 0:
-                return float(sample.values.mean())
-            if not _cheaper_than_factorising(missing, steps):
+                return total / sample.count
+            if not _cheaper_than_factorising(_SKEW_SOLVES * missing, max(map(_probe_steps, elements))):
                 return None
+            count = BATCH if missing > _FEW_PROBES else _FEW_PROBES
 
     def _random_pairs(self, operators: Sequence[Operator], rng: np.random.Generator, count: int) -> Array:
         total, sample = (
@@ -284,7 +292,7 @@ class Tracer:
             if _cheaper_than_factorising(missing, steps):
                 continue
             if closed_form(operators):
-                return closed_pairs(operators, self.size, {})
+                return closed_pairs(operators, self.size, {}, partial(self._skews, rng))
             if steps > _SOLVE_STEPS:
                 tolerance = 0  # The further probes solve with a factor.
         return total / sample.count

@@ -13,8 +13,10 @@ from spdpd._linalg.compress import compress
 from spdpd._linalg.space import Space
 from spdpd._types import Array
 
-# Entries of M'M that are held at once. One unit with very many neighbours makes the whole of it dense.
+# Entries of M'M that are held at once.
 _PIECE = 1 << 22
+# A hub is a unit that alone gives M'M this many entries for each link. So many are held as dense vectors.
+_HUB_ENTRIES, _MOST_HUBS = 2, 32
 # Each form is a polynomial in the spatial coefficient r, with these powers.
 POWERS = np.arange(3)
 
@@ -61,12 +63,12 @@ def normal_covariance(error: Space | None) -> Array:
 
 
 def _traces(error: Space) -> Array:
-    matrix = error.matrix
-    second, turned = matrix.data @ matrix.data, matrix.multiply(error.transposed).sum()
-    third = fourth = 0.0
-    for rows, square in _square(error):
-        third += square.multiply(matrix[rows]).sum()
-        fourth += square.data @ square.data
+    second, turned = error.sum_of_squares, error.trace_of_square
+    if error.dense is None:
+        third, fourth = _sparse_traces(error.matrix)
+    else:
+        square = error.dense.T @ error.dense
+        third, fourth = float(np.vdot(square, error.dense)), float(np.vdot(square, square))
     return (
         2
         / error.n
@@ -74,31 +76,55 @@ def _traces(error: Space) -> Array:
     )
 
 
+def _sparse_traces(matrix: csr_array) -> tuple[float, float]:
+    """The products of M'M with M, and with itself."""
+    short, hubs = _without_hubs(matrix)
+    third = float(np.vdot(hubs, matrix @ hubs))
+    fourth = 2 * float(np.sum((short @ hubs) ** 2)) + float(np.sum((hubs.T @ hubs) ** 2))
+    for rows, square in _square(short):
+        third += square.multiply(matrix[rows]).sum()
+        fourth += square.data @ square.data
+    return third, fourth
+
+
 def martingale_terms(innovations: Array, error: Space | None) -> Array:
     """Split each form, less its mean, into one term per unit that involves only earlier units."""
     squares = np.einsum("it,it->i", innovations, innovations)
     terms = diagonals(error, len(innovations)) * (squares - squares.mean())
-    if error is not None:
-        for rows, square in _square(error):
-            earlier = tril(square, rows.start - 1) @ innovations
-            terms[1, rows] += 2 * np.einsum("it,it->i", innovations[rows], earlier)
-        terms[2] += np.einsum(
-            "it,it->i", innovations, tril(error.matrix + error.transposed, -1) @ innovations
-        )
+    if error is None:
+        return terms
+    if error.dense is None:
+        squared, plain = _sparse_earlier(error, innovations)
+    else:
+        matrices = error.dense.T @ error.dense, error.dense + error.dense.T
+        squared, plain = (np.tril(matrix, -1) @ innovations for matrix in matrices)
+    terms[1] += 2 * np.einsum("it,it->i", innovations, squared)
+    terms[2] += np.einsum("it,it->i", innovations, plain)
     return terms
 
 
-def _square(error: Space) -> Iterator[tuple[slice, csr_array]]:
-    """Yield M'M by blocks of rows."""
-    if error.dense is not None:
-        step = max(1, _PIECE // error.n)
-        for first in range(0, error.n, step):
-            rows = slice(first, first + step)
-            yield rows, csr_array(error.dense.T[rows] @ error.dense)
-        return
-    matrix = error.matrix
+def _sparse_earlier(error: Space, innovations: Array) -> tuple[Array, Array]:
+    """The strict lower triangles of M'M and of M + M', times the innovations."""
+    short, hubs = _without_hubs(error.matrix)
+    squared = np.vstack([tril(square, rows.start - 1) @ innovations for rows, square in _square(short)])
+    for hub in hubs.T[:, :, None]:
+        squared[1:] += hub[1:] * np.cumsum(hub * innovations, axis=0)[:-1]
+    return squared, tril(error.matrix + error.transposed, -1) @ innovations
+
+
+def _without_hubs(matrix: csr_array) -> tuple[csr_array, Array]:
+    """M without the rows whose products would fill M'M, and those rows as columns."""
     lengths = np.diff(matrix.indptr)
-    entries = np.minimum(np.bincount(matrix.indices, np.repeat(lengths, lengths), error.n), error.n)
+    hubs = np.argsort(-lengths, kind="stable")[:_MOST_HUBS]
+    hubs = hubs[lengths[hubs] > (_HUB_ENTRIES * matrix.nnz) ** 0.5]
+    short = matrix[np.setdiff1d(np.arange(len(lengths)), hubs)] if len(hubs) else matrix
+    return short, matrix[hubs].toarray().T
+
+
+def _square(matrix: csr_array) -> Iterator[tuple[slice, csr_array]]:
+    """Yield M'M by blocks of rows."""
+    lengths, n, transposed = np.diff(matrix.indptr), matrix.shape[1], csr_array(matrix.T)
+    entries = np.minimum(np.bincount(matrix.indices, np.repeat(lengths, lengths), n), n)
     breaks = np.flatnonzero(np.diff(np.cumsum(entries) // _PIECE)) + 1
-    for first, last in pairwise([0, *breaks, error.n]):
-        yield slice(first, last), error.transposed[first:last] @ matrix
+    for first, last in pairwise([0, *breaks, n]):
+        yield slice(first, last), transposed[first:last] @ matrix

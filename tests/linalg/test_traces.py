@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +11,7 @@ from spdpd._linalg import traces
 from spdpd._linalg.logdet import LogDeterminant, exact_traces
 from spdpd._linalg.operators import Outer, Projection, Spatial, Vector, apply
 from spdpd._linalg.probes import unit_vectors
+from spdpd._linalg.resolvents import closed_pairs
 from spdpd._linalg.space import Space
 from spdpd._linalg.traces import Tracer
 from spdpd._linalg.unit_roots import unit_root_projection
@@ -189,3 +192,14 @@ def test_the_null_space_of_i_minus_w(kind):
     assert_allclose(unit_root_projection(halved).basis, projection.basis, atol=1e-12)
     assert projection.rank == null.shape[1] > 2
     assert_allclose(projection(np.eye(space.n)), np.eye(space.n) - null @ null.T, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["contiguity", "nearest"])
+def test_probes_of_the_skew_part_serve_several_coefficients(kind):
+    space = make(kind, 10_500)
+    elements = [Spatial("resolvent", space, a) for a in (0.0, 0.3, 0.8)]
+    operators = [(), *((element,) for element in elements), *((element.T,) for element in elements)]
+    skews = partial(Tracer(space.n, exact=False)._skews, np.random.default_rng(0))
+    exact, probed = closed_pairs(operators, space.n, {}), closed_pairs(operators, space.n, {}, skews)
+    assert not np.array_equal(probed, exact)
+    np.testing.assert_allclose(probed, exact, rtol=7.5e-3)
