@@ -139,6 +139,16 @@ class WeightsMatrix:
         return float(values @ values)
 
     @cached_property
+    def diagonal_of_square(self) -> Array:
+        """The diagonal of ``W W``."""
+        if self.dense is not None:
+            return np.einsum("ij,ji->i", self.dense, self.dense)
+        if self.symmetric_form is None:
+            return self.matrix.multiply(self.transposed) @ np.ones(self.n)
+        form = self.symmetric_form.matrix
+        return np.bincount(form.indices, form.data**2, self.n)
+
+    @cached_property
     def trace_of_square(self) -> float:
         """``tr W W``"""
         if self.dense is not None:

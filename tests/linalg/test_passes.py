@@ -11,7 +11,7 @@ from spdpd._linalg import series
 from spdpd._linalg.blocks import largest, relative_change, rescaled, signs_of, subtract_first_column
 from spdpd._linalg.logdet import exact_traces
 from spdpd._linalg.pattern import as_csr
-from tests.linalg.maps import make
+from tests.linalg.maps import KINDS, make
 
 SHAPES = [(0, 3), (1, 1), (5, 3), (7001, 5)]
 PRECISIONS = [np.float32, np.float64]
@@ -147,3 +147,10 @@ def test_a_permutation_is_inverted_and_a_stray_position_refused():
     for stray in (-1, 2):
         with pytest.raises(IndexError):
             index.invert(np.array([0, stray], np.int32), 1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_diagonal_of_the_square(kind):
+    space = make(kind, 150)
+    dense = space.matrix.toarray()
+    assert_allclose(space.diagonal_of_square, (dense @ dense).diagonal(), atol=1e-14)
