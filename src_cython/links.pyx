@@ -8,12 +8,14 @@ from libc.math cimport INFINITY, fabs
 # Work is cut into pieces that do not depend on the number of threads, and so neither do sums.
 cdef enum:
     PIECES = 32
+    RUN = 8             # links that are copied at once
     PLAIN_SUM = 16      # values that are added in turn; more are added in halves, which rounds less
 
 cdef struct Links:
     const index_t* indptr
     const index_t* indices
     const float* data
+    offset_t size
 
 
 cdef inline bint is_clean_row(
@@ -84,70 +86,81 @@ def normalise_rows(const index_t[::1] indptr, double[::1] data, double rounding,
     return overflows > 0, underflows > 0
 
 
-cdef struct Row:
-    # One row of W^2 from its diagonal on: the values by column, and where they are not zero.
-    float* values
-    index_t* reached
-    index_t own, count
-    float squares
+cdef inline inlined copy_run(
+    const index_t* indices, const float* data, float weight, index_t* ends, float* products
+) noexcept nogil:
+    cdef index_t columns[RUN]
+    cdef float values[RUN]
+    cdef int lane
+    for lane in range(RUN):
+        columns[lane], values[lane] = indices[lane], weight * data[lane]
+    for lane in range(RUN):
+        ends[lane] = columns[lane]
+    for lane in range(RUN):
+        products[lane] = values[lane]
 
 
-cdef inline inlined add_paths(Row* row, Links links, index_t entry) noexcept nogil:
-    cdef index_t first = links.indptr[links.indices[entry]], step = links.indptr[links.indices[entry] + 1] - 1
-    cdef index_t column
-    cdef float weight = links.data[entry], before, value
-    while step >= first and links.indices[step] >= row.own:
-        column, value = links.indices[step], weight * links.data[step]
-        before = row.values[column]
-        row.values[column], row.reached[row.count] = before + value, column
-        row.squares += value * (2 * before + value)
-        row.count += 1
-        step -= 1
-
-
-cdef inline float product_with(const Row* row, Links links, index_t unit) noexcept nogil:
-    cdef index_t step = links.indptr[unit + 1] - 1
-    cdef float total = 0
-    while step >= links.indptr[unit] and links.indices[step] >= row.own:
-        total += links.data[step] * row.values[links.indices[step]]
-        step -= 1
-    return total
+cdef inline inlined list_paths(
+    Links links, index_t row, index_t* ends, float* products, offset_t* count
+) noexcept nogil:
+    # The paths of two links out of a row. A loop over a short row would end where no processor can
+    # predict, so whole runs are copied, and the next row's overwrite what was too much.
+    cdef offset_t listed = 0, entry, first, size, at
+    for entry in range(links.indptr[row], links.indptr[row + 1]):
+        first = links.indptr[links.indices[entry]]
+        size, at = links.indptr[links.indices[entry] + 1] - first, 0
+        while at < size:
+            if first + at + RUN <= links.size:
+                copy_run(
+                    links.indices + first + at, links.data + first + at, links.data[entry],
+                    ends + listed + at, products + listed + at,
+                )
+                at += RUN
+            else:
+                ends[listed + at] = links.indices[first + at]
+                products[listed + at] = links.data[entry] * links.data[first + at]
+                at += 1
+        listed += size
+    count[0] = listed
 
 
 cdef hot add_traces(
-    Links ahead, Links back, bint symmetric, index_t first, index_t end, float* values, index_t* reached,
-    double* out,
+    Links ahead, Links back, bint symmetric, index_t first, index_t end, float* square, index_t* ends,
+    float* products, double* out,
 ) noexcept nogil:
+    # square holds one row of W^2 at a time, and is zero between rows.
     cdef double second = 0, third = 0, fourth = 0
-    cdef Row row = Row(values, reached, 0, 0, 0)
-    cdef index_t own, entry
-    cdef float products
-    for own in range(first, end):
-        row.own, row.count, row.squares = own, 0, 0
-        # A triangle is found once, from its first unit, and counts for all three.
-        entry = ahead.indptr[own + 1] - 1
-        while entry >= ahead.indptr[own] and ahead.indices[entry] > own:
-            add_paths(&row, ahead, entry)
-            entry -= 1
-        third += 3 * product_with(&row, back, own)
-        while entry >= ahead.indptr[own]:
-            add_paths(&row, ahead, entry)
-            entry -= 1
-        # The products of this row of W^2 with its column count twice, except on the diagonal.
-        products = row.squares
+    cdef offset_t count, back_count, path, entry
+    cdef index_t row
+    cdef float before, after, triangles, squares
+    for row in range(first, end):
+        list_paths(ahead, row, ends, products, &count)
+        triangles = squares = 0
+        for path in range(count):
+            before = square[ends[path]]
+            after = before + products[path]
+            squares += products[path] * (before + after)
+            square[ends[path]] = after
+        for entry in range(back.indptr[row], back.indptr[row + 1]):
+            triangles += back.data[entry] * square[back.indices[entry]]
         if not symmetric:
-            products = 0
-            for entry in range(back.indptr[own], back.indptr[own + 1]):
-                products += back.data[entry] * product_with(&row, back, back.indices[entry])
-        second += values[own]
-        fourth += 2 * products - values[own] * values[own]
-        for entry in range(row.count):
-            values[reached[entry]] = 0
+            list_paths(back, row, ends + count, products + count, &back_count)
+            squares = 0
+            for path in range(count, count + back_count):
+                squares += products[path] * square[ends[path]]
+        second, third, fourth = second + square[row], third + triangles, fourth + squares
+        for path in range(count):
+            square[ends[path]] = 0
     out[0], out[1], out[2] = second, third, fourth
 
 
+cdef offset_t most_paths(const index_t[::1] indptr):
+    cdef offset_t longest = np.diff(indptr).max()
+    return min(longest * longest, indptr[indptr.shape[0] - 1])
+
+
 def power_traces(matrix, transposed, int threads):
-    """Return tr W^2, tr W^3 and tr W^4, in single precision, for a matrix with short, sorted rows.
+    """Return tr W^2, tr W^3 and tr W^4, in single precision, for a matrix with short rows.
 
     The matrices are (indptr, indices, float32 data), and transposed is None if W is symmetric.
     """
@@ -158,15 +171,17 @@ def power_traces(matrix, transposed, int threads):
     back_indptr, back_indices, back_data = matrix if symmetric else transposed
     if data.shape[0] == 0 or back_data.shape[0] == 0:
         return np.zeros(3)
-    cdef offset_t n = indptr.shape[0] - 1, longest = np.diff(indptr).max(), piece
+    cdef offset_t n = indptr.shape[0] - 1, piece
+    cdef offset_t room = most_paths(indptr) + most_paths(back_indptr) + 4 * RUN
     cdef float[:, ::1] squares = np.zeros((threads, n), np.float32)
-    cdef index_t[:, ::1] reached = np.empty((threads, min(longest * longest, data.shape[0]) + 16), np.int32)
+    cdef index_t[:, ::1] ends = np.empty((threads, room), np.int32)
+    cdef float[:, ::1] products = np.empty((threads, room), np.float32)
     cdef double[:, ::1] out = np.empty((PIECES, 3))
-    cdef Links ahead = Links(&indptr[0], &indices[0], &data[0])
-    cdef Links back = Links(&back_indptr[0], &back_indices[0], &back_data[0])
+    cdef Links ahead = Links(&indptr[0], &indices[0], &data[0], data.shape[0])
+    cdef Links back = Links(&back_indptr[0], &back_indices[0], &back_data[0], back_data.shape[0])
     for piece in prange(PIECES, nogil=True, num_threads=threads, schedule="dynamic"):
         add_traces(
             ahead, back, symmetric, n * piece // PIECES, n * (piece + 1) // PIECES,
-            &squares[threadid(), 0], &reached[threadid(), 0], &out[piece, 0],
+            &squares[threadid(), 0], &ends[threadid(), 0], &products[threadid(), 0], &out[piece, 0],
         )
     return np.asarray(out).sum(axis=0)

@@ -14,6 +14,11 @@ from libc.string cimport memset
 # The walks out of a patch cover nearly the same units, so they go side by side in vector lanes.
 cdef enum:
     LANES = 32
+    PATIENCE = 10000000     # visits to links between two chances to interrupt: about a tenth of a second
+
+cdef extern from "Python.h":
+    # Declared without its exception, which stays set until every thread has stopped.
+    int run_signal_handlers "PyErr_CheckSignals"()
 
 cdef struct Links:
     const index_t* indptr
@@ -135,18 +140,31 @@ cdef void gather(Ball* ball, Links links, unsigned char* taken, index_t* seed, i
         ball.place[ball.units[head]] = head + 1
 
 
+cdef void heed_signals(bint* interrupted) noexcept with gil:
+    interrupted[0] = run_signal_handlers() < 0
+
+
+cdef int pass_on(bint interrupted) except -1:
+    return -1 if interrupted else 0
+
+
 cdef double cover(
     Ball ball, Links forward, Links backward, bint symmetric, int depth, bint sample,
     unsigned char* taken, index_t seed, index_t end, float* room, offset_t each, double* out,
+    bint* interrupted,
 ) noexcept nogil:
     cdef index_t at, done = 0, count = end - seed
-    while done < (min(count, 4 * LANES) if sample else count):
+    cdef double due = PATIENCE
+    while done < (min(count, 4 * LANES) if sample else count) and not interrupted[0]:
         gather(&ball, forward, taken, &seed, end)
         done += ball.size
         walk(&ball, forward, backward, symmetric, depth, room, each, out)
         for at in range(ball.size):
             ball.place[ball.units[at]] = 0
         ball.size = 0
+        if ball.work > due and threadid() == 0:
+            due = ball.work + PATIENCE
+            heed_signals(interrupted)
     return ball.work * count / max(done, 1)
 
 
@@ -170,6 +188,7 @@ def product_traces(
     cdef index_t n = indptr.shape[0] - 1, piece, pieces = min(8, n // 8192 + 1)
     cdef offset_t each = (<offset_t>n + 1) * LANES
     cdef int thread
+    cdef bint[1] interrupted = [False]
     threads = min(threads, pieces)
     cdef double[:, :, ::1] out = np.zeros((pieces, 2 * depth, LANES))
     cdef double[::1] work = np.zeros(pieces)
@@ -187,7 +206,8 @@ def product_traces(
         work[piece] = cover(
             Ball(&lists[thread, 0, 0], &lists[thread, 1, 0], 0, 0), forward, backward, symmetric, depth,
             sample, &taken[0], <offset_t>n * piece // pieces, <offset_t>n * (piece + 1) // pieces,
-            aligned + thread * 4 * each, each, &out[piece, 0, 0],
+            aligned + thread * 4 * each, each, &out[piece, 0, 0], interrupted,
         )
     free(rooms)
+    pass_on(interrupted[0])
     return np.asarray(out).sum(axis=(0, 2)), float(np.sum(work))

@@ -1,12 +1,14 @@
 """The kernels that make one pass over a block or over the links, against plain NumPy."""
 
+import signal
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdpd._kernels import blocks, graph, index, links
+from spdpd._kernels import blocks, graph, index, links, walks
 from spdpd._linalg import series
 from spdpd._linalg.blocks import largest, relative_change, rescaled, signs_of, subtract_first_column
 from spdpd._linalg.logdet import exact_traces
@@ -154,3 +156,18 @@ def test_the_diagonal_of_the_square(kind):
     space = make(kind, 150)
     dense = space.matrix.toarray()
     assert_allclose(space.diagonal_of_square, (dense @ dense).diagonal(), atol=1e-14)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer's signal")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_long_walks_can_be_interrupted(threads):
+    # Left alone, these walks would take minutes.
+    matrices = series._both_ways(make("contiguity", 20_000))
+    earlier = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.1)
+        with pytest.raises(KeyboardInterrupt):
+            walks.product_traces(*matrices, 2, 0, 1, 500, False, threads)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, earlier)
