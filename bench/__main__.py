@@ -5,7 +5,18 @@ import sys
 import warnings
 
 from bench.report import write_section
-from bench.speed import families, irregular, kernels, million, peers, scaling, start, whole_report
+from bench.speed import (
+    dense,
+    families,
+    irregular,
+    kernels,
+    million,
+    peers,
+    scaling,
+    start,
+    sweep,
+    whole_report,
+)
 from bench.speed.common import environment
 
 SECTIONS = {
@@ -13,6 +24,7 @@ SECTIONS = {
     "counties-random": peers.random_effects,
     "small": peers.small,
     "million": million.section,
+    "dense": dense.section,
     "families": families.section,
     "irregular-speed": irregular.section,
     "report": whole_report.section,
@@ -20,6 +32,7 @@ SECTIONS = {
     "logdet": peers.logdet,
     "kernels": kernels.section,
     "scaling": scaling.section,
+    "sweep": sweep.section,
     "import": start.section,
 }
 

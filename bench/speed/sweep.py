@@ -22,12 +22,13 @@ from bench.speed.common import Case
 from bench.speed.sweep_jobs import JOBS, PLAIN, PROCESSES, Job
 from spdpd import simulate
 
-# One map on which fits are exact, and one on which they are not.
-SIZES = (1500, 15_000)
-COEFFICIENTS, PERIODS = (0.5, 0.95), (4, 30)
+COEFFICIENTS, PERIODS = (0.5, 0.95), (4, 20)
+# A map on which fits are exact gets each pair of those. A larger one gets the mildest and the harshest.
+SMALL, LARGE = 1200, 12_000
+_CORNERS = list(zip(COEFFICIENTS, PERIODS, strict=True))
 CLIFF = 10
 # A job is stopped at this many times its neighbour, if it has also run for this many seconds.
-_HOPELESS, _LEAST_PATIENCE = 30, 1.0
+_HOPELESS, _LEAST_PATIENCE = 20, 0.5
 # A timer asks this often whether Python would heed Ctrl-C.
 _POLL_SECONDS = 0.05
 _BAND_NEIGHBOURS, _GROUP_UNITS, _ISLAND_SHARE, _STATES = 60, 30, 0.05, 50
@@ -125,7 +126,7 @@ def cells(n: int, kinds: list[str], jobs: list[Job]) -> Iterator[Cell]:
     by_name, first = {job.name: job for job in JOBS}, {}
     for kind in kinds:
         weights = MAPS[kind](n)
-        for coefficient, periods in product(COEFFICIENTS, PERIODS):
+        for coefficient, periods in product(COEFFICIENTS, PERIODS) if n < LARGE else _CORNERS:
             case_of = cache(partial(draw, weights, coefficient, periods))
 
             @cache
@@ -169,12 +170,13 @@ def _table(n: int, found: list[Cell]) -> str:
 def section() -> str:
     # The first run of a job imports what it needs.
     list(cells(200, ["Contiguity"], JOBS))
-    tables = [_table(n, list(cells(n, _kinds(n), JOBS))) for n in SIZES]
+    tables = [_table(n, list(cells(n, _kinds(n), JOBS))) for n in (SMALL, LARGE)]
     return (
         f"### The sweep\n\n{len(JOBS)} jobs, each a fit from fresh weights and what is then asked of it, run "
         f"once on each kind of weights, with coefficients of {COEFFICIENTS[0]} and {COEFFICIENTS[1]} and "
-        f"with {PERIODS[0]} and {PERIODS[1]} periods. A band has about {_BAND_NEIGHBOURS} neighbours and a "
-        f"group {_GROUP_UNITS} units. A figure is the worst of the four ratios to the job's plain neighbour "
+        f"with {PERIODS[0]} and {PERIODS[1]} periods: in all four pairings on the small map, and the first "
+        f"and last on the large one. A band has about {_BAND_NEIGHBOURS} neighbours and a group "
+        f"{_GROUP_UNITS} units. A figure is the worst ratio to the job's plain neighbour "
         f"on the same weights. Only the plain fit and the jobs that ever pass {CLIFF} are listed, and a job "
         f"is stopped past {_HOPELESS}.\n\n" + "\n\n".join(tables)
     )

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from spdpd._kernels import abreast, factor, inverse, solves
 from spdpd._linalg.pattern import BLAS_UNITS, Pattern, require_room
 from spdpd._memory import require
+from spdpd._progress import pulse
 from spdpd._threads import threads_for
 from spdpd._types import Array
 
@@ -54,6 +55,7 @@ def pivots(pattern: Pattern, terms: Sequence[Term], values: Array | None = None)
     sides = [[(term.coefficient, term.matrix, term.down, term.across) for term in terms]]
     if not _symmetric(terms):
         sides.insert(0, [(term.coefficient, term.transposed, term.across, term.down) for term in terms])
+    pulse()
     require_room(2 * len(sides) * pattern.tallest**2)
     return factor.factorise(pattern, pattern.schedule, sides, values)
 
@@ -96,6 +98,7 @@ class Factor:
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
         """Solve for each column of a block."""
+        pulse()
         block = np.ascontiguousarray(block, dtype=float)
         scale = 1 / self.scale if transposed else self.scale
         if len(self.pattern.parent) == 1 and self.pattern.size > BLAS_UNITS:
@@ -122,6 +125,7 @@ class Factor:
 
     def select(self, forward: Array | None = None, backward: Array | None = None) -> Selected:
         """Return the selected inverse, and products with strict triangles of the whole inverse."""
+        pulse()
         pattern, scale = self.pattern, self.scale[:, None]
         if forward is None or backward is None:
             forward = backward = np.empty((pattern.size, 0))

@@ -6,6 +6,7 @@ from spdpd._kernels import products
 from spdpd._linalg.blocks import aligned, largest, relative_change, rescaled
 from spdpd._linalg.matrix import WeightsMatrix
 from spdpd._linalg.series import LEAST_RATE, Ellipse, enclosing
+from spdpd._progress import pulse
 from spdpd._types import Array
 
 # Past this many steps, a map is quicker to factorise.
@@ -86,6 +87,7 @@ def _iterate_on(
     enough = tolerance * (1 - abs(r)) / max(abs(r), LEAST_RATE)
     current, previous = rescaled(right, 1 / k, dtype), aligned(right.shape, dtype)
     for step in range(2 * expected + _SPARE_STEPS):
+        pulse()
         products.multiply(
             matrix.indptr, matrix.indices, data, current, previous, scale=a * weights.radius / k, shift=0,
             keep=-ellipse.squeeze * r * r if step > 0 else 0.0, extra=right, weight=1 / k,

@@ -14,6 +14,7 @@ from spdpd._linalg.dense import DenseFactor
 from spdpd._linalg.factor import Factor, Term, log_product, pivots, shifted_pivots
 from spdpd._linalg.flow import Flow, Growth
 from spdpd._linalg.pattern import Pattern, as_csr, suits_blas
+from spdpd._progress import pulse
 from spdpd._threads import threads_for
 from spdpd._types import Array
 
@@ -174,6 +175,7 @@ class WeightsMatrix:
 
     def lag(self, block: Array, transposed: bool = False, scale: float = 1.0, shift: float = 0.0) -> Array:
         """Return ``scale W block + shift block`` for a block with one row per unit."""
+        pulse()
         single = block.dtype == np.float32
         block = np.ascontiguousarray(block, dtype=np.float32 if single else float)
         if self.dense is not None:
@@ -245,6 +247,7 @@ class WeightsMatrix:
     def dense_factor(self, coefficient: float) -> DenseFactor:
         """Factorise ``I - coefficient W`` for dense weights, keeping the last few."""
         assert self.dense is not None
+        pulse()
         found = self._dense_factors.get(coefficient)
         if found is None:
             scale = self.symmetric_form.scale if self.symmetric_form else None

@@ -20,6 +20,7 @@ from spdpd._kernels import faber, links, products, walks
 from spdpd._linalg.blocks import aligned
 from spdpd._linalg.matrix import EXACT_UNITS, WeightsMatrix
 from spdpd._linalg.probes import BATCH, signs
+from spdpd._progress import pulse
 from spdpd._threads import threads_for
 from spdpd._types import Array
 
@@ -173,6 +174,7 @@ def probe_moments(weights: WeightsMatrix, ellipse: Ellipse, order: int, probes: 
     crosses, squares = np.zeros((2, steps, count))
     current, previous = probes, aligned(probes.shape, np.float32)
     for j in range(steps):
+        pulse()
         if j == 1 and not symmetric:
             previous = aligned(probes.shape, np.float32)
             previous[:] = probes

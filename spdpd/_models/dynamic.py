@@ -43,7 +43,7 @@ from spdpd._models.irregular import Absorb, AnyWeights, IrregularModel, Request,
 from spdpd._models.likelihood import EFFECTS
 from spdpd._notes import Note
 from spdpd._options import choose, flag
-from spdpd._progress import Setting
+from spdpd._progress import Setting, clocked
 from spdpd._results.dynamic import DynamicResults
 from spdpd._results.fitted import Fitted
 from spdpd._structure.names import Values
@@ -165,6 +165,7 @@ class Dynamic(IrregularModel):
         lags = [name for name, present in terms.items() if present]
         self._set_columns(intercept=False, lags=lags)
 
+    @clocked("Fit")
     def fit(
         self,
         cov_type: str | None = None,

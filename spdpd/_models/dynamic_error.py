@@ -51,7 +51,7 @@ from spdpd._models.likelihood import LikelihoodModel
 from spdpd._models.searching import search
 from spdpd._notes import Note
 from spdpd._options import choose, flag
-from spdpd._progress import Setting
+from spdpd._progress import Setting, clocked
 from spdpd._results.dynamic_error import DynamicErrorFit, DynamicErrorResults
 from spdpd._structure.names import Values
 from spdpd._structure.periods import EstimatedPeriodEffects, PeriodEffects
@@ -220,6 +220,7 @@ class DynamicError(LikelihoodModel):
             change @ cov[np.ix_(places, places)] @ change.T,
         )
 
+    @clocked("Fit")
     def fit(
         self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
     ) -> DynamicErrorResults:

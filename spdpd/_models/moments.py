@@ -43,7 +43,7 @@ from spdpd._moments.system import BETWEEN, WITHIN, System
 from spdpd._notes import Note
 from spdpd._options import choose
 from spdpd._panel.formula import parse, parse_terms
-from spdpd._progress import Setting
+from spdpd._progress import Setting, clocked
 from spdpd._results.moments import MomentFit, MomentResults
 from spdpd._structure.structure import Structure
 from spdpd._structure.units import FixedUnitEffects, RandomUnitEffects
@@ -170,6 +170,7 @@ class GeneralizedMoments(Model):
         system.check_instruments()
         return system
 
+    @clocked("Fit")
     def fit(
         self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
     ) -> MomentResults:

@@ -46,7 +46,7 @@ from spdpd._models.base import Durbin, Spatial
 from spdpd._models.irregular import Absorb, AnyWeights, IrregularModel, Request, irregular_options
 from spdpd._notes import Note
 from spdpd._options import choose, flag
-from spdpd._progress import Setting
+from spdpd._progress import Setting, clocked
 from spdpd._results.base import Results
 from spdpd._results.fitted import Fitted
 from spdpd._results.random import RandomEffectsResults
@@ -184,6 +184,7 @@ class RandomEffects(_ErrorComponents):
             )
         return super()._obstacle()
 
+    @clocked("Fit")
     def fit(
         self,
         cov_type: str | None = None,
@@ -338,6 +339,7 @@ class Between(_ErrorComponents):
         other._prepare()
         return other
 
+    @clocked("Fit")
     def fit(
         self, cov_type: str = "information", logdet: str = "auto", seed: int = 0, progress: Setting = "auto"
     ) -> Results:

@@ -47,7 +47,7 @@ from spdpd._models.irregular import Absorb, AnyWeights, IrregularModel, irregula
 from spdpd._models.likelihood import EFFECTS
 from spdpd._notes import Note
 from spdpd._options import choose, flag
-from spdpd._progress import Setting
+from spdpd._progress import Setting, clocked
 from spdpd._results.empirical import EmpiricalResults
 from spdpd._results.fitted import Fitted
 from spdpd._structure.periods import EstimatedPeriodEffects, FixedPeriodEffects, PeriodEffects
@@ -115,6 +115,7 @@ class Pooled(IrregularModel):
         self._structure = Structure(self._panel.space, self._spaces, serial)
         self._set_columns(self._panel.intercept)
 
+    @clocked("Fit")
     def fit(
         self,
         cov_type: str | None = None,
@@ -251,6 +252,7 @@ class FixedEffects(IrregularModel):
         )
         self._set_columns(intercept=False)
 
+    @clocked("Fit")
     def fit(
         self,
         cov_type: str | None = None,

@@ -17,6 +17,7 @@ from spdpd._errors import DataError
 from spdpd._inference.common_factor import static_common_factor_tests
 from spdpd._inference.hypotheses import TestResult, quantile, small_sample, two_sided, wald
 from spdpd._options import choose
+from spdpd._progress import clocked
 from spdpd._results.fitted import Fitted
 from spdpd._results.impacts import impacts_table
 from spdpd._results.irregular import IrregularFit
@@ -85,6 +86,7 @@ class Results:
         self.cov_type, self.logdet_method = fitted.cov_type, found.logdet_method
         self.numerical_error = float(found.numerical_error)
         self.notes = list(fitted.notes)
+        self._progress_setting = fitted.settings.progress
         self.aic = self.bic = None
         if self.loglik is not None:
             self.aic = 2 * fitted.parameter_count - 2 * self.loglik
@@ -478,6 +480,7 @@ class Results:
             self._fitted.design.y - self._fitted.residuals(), "fitted", self._fitted.skipped
         )
 
+    @clocked("Predictions")
     def predict(
         self,
         data: Any = None,
@@ -525,6 +528,7 @@ class Results:
     def _check_long_run(self) -> None:
         """Refuse long-run impacts where there is no long run."""
 
+    @clocked("Impacts")
     def impacts(self, horizon: str = "short", level: float = 0.95, *, by: str = "term") -> pd.DataFrame:
         """Return the average direct, indirect and total impact of each regressor.
 

@@ -18,6 +18,7 @@ from spdpd._inference.impacts import KINDS, estimates_table
 from spdpd._inference.stability import Stability, cointegration_test, stability, unit_root_test
 from spdpd._likelihood.dynamics import LAGS, coefficients, roots
 from spdpd._panel.panel import Panel
+from spdpd._progress import clocked
 from spdpd._results.base import Results
 from spdpd._results.fitted import Fitted
 from spdpd._results.prediction import cells_of, period_levels
@@ -57,6 +58,7 @@ class PathResults(Results):
         return slopes, cov
 
     @cached_property
+    @clocked("Stability")
     def stability(self) -> Stability:
         """The largest root, and the kind of process that the estimates describe."""
         return stability(self._fitted.structure.lag_space, self._values, self._cov)
@@ -102,6 +104,7 @@ class PathResults(Results):
             list(paths.responses(self._fitted.structure.lag_space, values, impulse, periods + 1))
         )
 
+    @clocked("Responses")
     def impulse_response(
         self, regressor: str | None = None, periods: int = 10, level: float = 0.95
     ) -> pd.DataFrame:
@@ -171,6 +174,7 @@ class PathResults(Results):
             self._spread(self._values, own, where, periods), panel.units, columns
         ).sort_index()
 
+    @clocked("Forecasts")
     def forecast(
         self, data: Any, level: float = 0.95, *, time_effects: float | Array | None = None
     ) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from spdpd._inference.hypotheses import EmpiricalLikelihoodTest, quantile
 from spdpd._inference.martingale import Martingale
 from spdpd._linalg.triangles import ORDERED_UNITS, Triangles
 from spdpd._options import choose, named_values
-from spdpd._progress import Progress, Setting
+from spdpd._progress import Progress, Setting, clocked
 from spdpd._results.base import NO_EMPIRICAL_LIKELIHOOD, Results
 from spdpd._results.fitted import Fitted
 from spdpd._types import Array
@@ -94,6 +94,7 @@ class EmpiricalResults(Results):
     def _progress(self, label: str, total: int, setting: Setting | None) -> Progress:
         return Progress(label, total, self._fitted.settings.progress if setting is None else setting)
 
+    @clocked("Empirical likelihood")
     def el_test(
         self,
         params: Mapping[str, float] | pd.Series,

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from spdpd._inference.pooling import Pooling
+from spdpd._progress import clocked
 from spdpd._results.base import Results
 
 
@@ -21,6 +22,7 @@ class RandomEffectsResults(Results):
     {0: 0.27, 1: 0.81, 2: 2.43}
     """
 
+    @clocked("Pooling weights")
     def pooling_weights(self) -> dict[str, pd.DataFrame]:
         """Return the matrices by which the estimates pool the within and the between estimates.
 

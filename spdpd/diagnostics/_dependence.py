@@ -7,6 +7,7 @@ from scipy.special import chdtrc, ndtri
 
 from spdpd._errors import DataError, DataWarning, IdentificationWarning, warn
 from spdpd._inference.hypotheses import TestResult, normal
+from spdpd._progress import clocked
 from spdpd._results.base import Results
 from spdpd._types import Array
 from spdpd.diagnostics._checks import checked
@@ -58,6 +59,7 @@ class DependenceTest(TestResult):
         return text
 
 
+@clocked("cross_dependence")
 def cross_dependence(fit: Results) -> TestResult:
     """Test whether the residuals of different units are correlated, after any fitted error filter.
 

@@ -10,6 +10,7 @@ from spdpd._inference.pooling import Pooling, identified_regressors, within_stru
 from spdpd._inference.scores import static_scores
 from spdpd._likelihood.design import Design
 from spdpd._linalg.operators import apply, invert, join
+from spdpd._progress import clocked
 from spdpd._results.base import Results, fitted_of
 from spdpd._results.moments import MomentResults
 from spdpd._structure.names import WITHIN
@@ -33,6 +34,7 @@ def _unbiased(fit: Results, keep_dummies: bool) -> tuple[Design, Structure, dict
     return design, structure, fitted.refit(design, structure)[0]
 
 
+@clocked("hausman")
 def hausman(fixed: Results, random: Results, robust: bool = False) -> TestResult:
     """Test random against fixed effects by the difference of their estimates.
 
@@ -130,6 +132,7 @@ def hausman(fixed: Results, random: Results, robust: bool = False) -> TestResult
     )
 
 
+@clocked("mundlak")
 def mundlak(random: Results) -> TestResult:
     """The LM test that the unit effects do not depend on the means of the time-varying regressors.
 

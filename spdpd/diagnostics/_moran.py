@@ -8,6 +8,7 @@ from spdpd._errors import BiasWarning, DataError, warn
 from spdpd._inference.hypotheses import TestResult, normal
 from spdpd._linalg.operators import Spatial
 from spdpd._linalg.traces import Tracer
+from spdpd._progress import clocked
 from spdpd._results.base import Results
 from spdpd._types import Array
 from spdpd.diagnostics._checks import checked
@@ -39,6 +40,7 @@ class MoranTest(TestResult):
         return f"{super().__repr__()}\nMoran's I {self.moran_i:.4f}, expected {self.expectation:.4f}"
 
 
+@clocked("moran")
 def moran(fit: Results) -> MoranTest:
     """Moran's I of the residuals, pooled over the periods.
 

@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 from spdpd._errors import BiasWarning, ConvergenceWarning, DataError, warn
 from spdpd._inference.common_factor import restrictions
 from spdpd._inference.hypotheses import TestResult, chi_squared
+from spdpd._progress import clocked
 from spdpd._results.base import Results
 from spdpd._results.fitted import Fitted
 from spdpd._structure.names import SPATIAL
@@ -94,6 +95,7 @@ def _test_of_effects(pair: Pair, kinds: list[str]) -> TestResult:
     return replace(test, name=_NAME, stat=statistic, distribution=distribution)
 
 
+@clocked("lr_test")
 def lr_test(restricted: Results, general: Results) -> TestResult:
     """The likelihood-ratio test of a model against a more general one, after checking that they nest.
 

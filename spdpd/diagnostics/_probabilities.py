@@ -11,6 +11,7 @@ from scipy.special import softmax
 from spdpd._errors import DataError
 from spdpd._likelihood.design import INTERCEPT
 from spdpd._likelihood.marginal import log_marginal
+from spdpd._progress import clocked
 from spdpd._results.base import Results
 from spdpd._results.fitted import Fitted
 from spdpd.diagnostics._checks import Pair, any_fit
@@ -23,6 +24,7 @@ _KINDS: dict[tuple[str, ...], tuple[str, str]] = {
 }
 
 
+@clocked("model_probabilities")
 def model_probabilities(fits: Iterable[Results] | Mapping[Any, Results]) -> pd.DataFrame:
     """Posterior probabilities of models and of weights (LeSage 2014).
 

@@ -13,6 +13,7 @@ from spdpd._inference.hypotheses import TestResult, battery, chi_squared, normal
 from spdpd._inference.scores import static_scores
 from spdpd._likelihood.design import Design
 from spdpd._linalg.space import Space
+from spdpd._progress import clocked
 from spdpd._results.base import Results
 from spdpd._results.fitted import Fitted
 from spdpd._structure.periods import FixedPeriodEffects
@@ -99,6 +100,7 @@ def lm_tests(fit: Results) -> dict[str, TestResult]:
     }
 
 
+@clocked("lm_spatial")
 def lm_spatial(fit: Results) -> pd.DataFrame:
     """Test the regression without spatial terms for a spatial lag and for spatial errors.
 
@@ -194,6 +196,7 @@ class _ErrorComponents:
         return (up - down) / (2 * step * variance**0.5)
 
 
+@clocked("bsk")
 def bsk(fit: Results) -> pd.DataFrame:
     """The tests of Baltagi, Song and Koh (2003) for random effects and spatial errors.
 
@@ -235,6 +238,7 @@ def bsk(fit: Results) -> pd.DataFrame:
     )
 
 
+@clocked("bsjk")
 def bsjk(fit: Results) -> pd.DataFrame:
     """The tests of Baltagi, Song, Jung and Koh (2007), which add serial correlation to those of ``bsk``.
 

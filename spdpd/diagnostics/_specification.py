@@ -23,6 +23,7 @@ from spdpd._inference.common_factor import common_factor_tests
 from spdpd._inference.covariances import MODEL_BASED
 from spdpd._inference.hypotheses import TestResult
 from spdpd._notes import Note
+from spdpd._progress import clocked
 from spdpd._results.base import Results, fitted_of
 from spdpd._results.unequal import unequal_variance_notes
 from spdpd.diagnostics._checks import any_fit
@@ -207,6 +208,7 @@ def _record(row: _Row, tests: _Tests) -> tuple[dict[str, object], list[Note]]:
     return {**numbers, "reading": verdict, "distribution": test.distribution, "null": test.null}, cautions
 
 
+@clocked("specification")
 def specification(fit: Results) -> pd.DataFrame:
     """Run the usual tests that choose a static model, and say what each finds at the 5% level.
 

@@ -81,7 +81,7 @@ def bootstrap(
             "simulate.monte_carlo."
         )
     refit = IrregularRefit(fitted, draws) if isinstance(fitted, IrregularFit) else _Refit(fit, draws)
-    study = monte_carlo(refit, {}, replications, seed=seed, n_jobs=n_jobs)
+    study = monte_carlo(refit, {}, replications, seed=seed, n_jobs=n_jobs, progress=fitted.settings.progress)
     return Study(
         study.estimates.set_axis(names, axis=1), study.std_errors.set_axis(names, axis=1), fit.params
     )

@@ -2,9 +2,10 @@
 
 import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,18 @@ import pandas as pd
 from scipy.special import ndtri
 
 from spdpd._errors import DataError
+from spdpd._progress import Progress, Setting
 
 Task = Callable[[np.random.Generator], Any]
+Row = dict[Any, Any]
 
 # Few enough that a batch reuses the work cached on its copy of the weights, enough to even out the load.
 _BATCHES_PER_WORKER = 4
 
 
-def replicate(task: Task, replications: int, *, seed: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
+def replicate(
+    task: Task, replications: int, *, seed: int = 0, n_jobs: int | None = None, progress: Setting = "auto"
+) -> pd.DataFrame:
     """Run a random experiment many times.
 
     Parameters
@@ -34,6 +39,8 @@ def replicate(task: Task, replications: int, *, seed: int = 0, n_jobs: int | Non
     n_jobs : int, optional
         Number of joblib workers, or -1 for one per processor. By default, whatever
         ``joblib.parallel_config`` says (a Dask cluster, for one), and otherwise this process alone.
+    progress : bool or "auto"
+        Whether to count the runs on standard error; ``"auto"`` does so for long studies that someone watches.
 
     Returns
     -------
@@ -53,20 +60,33 @@ def replicate(task: Task, replications: int, *, seed: int = 0, n_jobs: int | Non
         raise DataError(f"`replications` must be at least 1, not {replications}.")
     # Nobody can have configured joblib without importing it.
     if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
-        rows = _run_batch(task, seed, range(replications))
+        done: Iterable[list[Row]] = (_run_batch(task, seed, [number]) for number in range(replications))
     else:
-        try:
-            from joblib import Parallel, delayed, effective_n_jobs
-        except ImportError as error:
-            raise ImportError("Parallel studies need joblib. Install it, or pass n_jobs=1.") from error
-        size = math.ceil(replications / (_BATCHES_PER_WORKER * effective_n_jobs(n_jobs)))
-        batches = (range(start, min(start + size, replications)) for start in range(0, replications, size))
-        done = Parallel(n_jobs, batch_size=1)(delayed(_run_batch)(task, seed, batch) for batch in batches)
-        rows = [row for batch in done for row in batch]
+        done = _in_parallel(task, replications, seed, n_jobs)
+    rows = []
+    with Progress("Replications", replications, progress) as shown:
+        for row in chain.from_iterable(done):
+            rows.append(row)
+            shown.tick()
     return pd.DataFrame(rows).rename_axis("replication")
 
 
-def _run_batch(task: Task, seed: int, numbers: range) -> list[dict[Any, Any]]:
+def _in_parallel(task: Task, replications: int, seed: int, n_jobs: int | None) -> Iterable[list[Row]]:
+    try:
+        from joblib import Parallel, delayed, effective_n_jobs
+    except ImportError as error:
+        raise ImportError("Parallel studies need joblib. Install it, or pass n_jobs=1.") from error
+    size = math.ceil(replications / (_BATCHES_PER_WORKER * effective_n_jobs(n_jobs)))
+    batches = (range(start, min(start + size, replications)) for start in range(0, replications, size))
+    try:
+        workers = Parallel(n_jobs, batch_size=1, return_as="generator")
+    except ValueError:
+        # Some backends hand their results back only at the end.
+        workers = Parallel(n_jobs, batch_size=1)
+    return workers(delayed(_run_batch)(task, seed, batch) for batch in batches)
+
+
+def _run_batch(task: Task, seed: int, numbers: Iterable[int]) -> list[Row]:
     rows = []
     for number in numbers:
         try:
@@ -147,6 +167,7 @@ def monte_carlo(
     *,
     seed: int = 0,
     n_jobs: int | None = None,
+    progress: Setting = "auto",
 ) -> Study:
     """Study an estimator's bias, spread and coverage.
 
@@ -156,7 +177,7 @@ def monte_carlo(
         Takes a ``numpy.random.Generator``, draws data and returns their fit.
     truth : mapping
         True values by parameter name.
-    replications, seed, n_jobs
+    replications, seed, n_jobs, progress
         As in `replicate`.
 
     Returns
@@ -174,7 +195,7 @@ def monte_carlo(
     >>> study.estimates[["x", "spatial_lag"]].mean().round(1).tolist()
     [1.0, 0.4]
     """
-    rows = replicate(partial(_record, experiment), replications, seed=seed, n_jobs=n_jobs)
+    rows = replicate(partial(_record, experiment), replications, seed=seed, n_jobs=n_jobs, progress=progress)
     rows = rows.set_axis(pd.Index(list(rows.columns)), axis=1)
     estimates, std_errors = (pd.DataFrame(rows[kind]) for kind in ("estimate", "std_error"))
     return Study(estimates, std_errors, pd.Series(dict(truth), dtype=float))
