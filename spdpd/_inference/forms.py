@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spdpd._cache import cached_property
-from spdpd._linalg.operators import Kronecker, Operator
+from spdpd._linalg.operators import EXACTLY, Kronecker, Operator
 from spdpd._linalg.traces import Tracer
 from spdpd._structure.whitening import Innovation
 from spdpd._types import Array
@@ -77,13 +77,14 @@ class Scores:
         total[np.ix_(self._places, self._places)] += paired / 2
         return total
 
-    def _weighted(self, panel: Array) -> Array:
-        weighted = self.precision.apply(panel)
+    def _weighted(self, panel: Array, tolerance: float = EXACTLY) -> Array:
+        weighted = self.precision.apply(panel, tolerance)
         return self.tracer.projection(weighted) if self.tracer.projection else weighted
 
     def linear(self, loading: Kronecker, in_space: Array, in_time: Array) -> Array:
         """The linear part of each score, at the innovations ``in_space @ in_time``."""
-        return self.correlate(self._weighted(loading.apply(in_space @ in_time)))
+        tolerance = self.tracer.tolerance
+        return self.correlate(self._weighted(loading.apply(in_space @ in_time, tolerance), tolerance))
 
     def values(self) -> Array:
         """The scores themselves."""

@@ -12,7 +12,7 @@ from spdpd._inference.scores import innovations
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.short import RATIOS, ShortLikelihood
 from spdpd._likelihood.short_kinds import LINEAR_STEP
-from spdpd._linalg.operators import Kronecker, Mapped, Operator, apply, transpose
+from spdpd._linalg.operators import Kronecker, Mapped, Operator, Symmetric, apply, transpose
 from spdpd._linalg.traces import Tracer
 from spdpd._structure.between import BetweenCovariance
 from spdpd._structure.names import Values
@@ -24,16 +24,30 @@ def _term(matrix: Array, space: Operator = ()) -> Kronecker:
     return Kronecker.of((Mapped.dense(matrix),), space) if matrix.any() else Kronecker({})
 
 
-def _precision(likelihood: ShortLikelihood, params: Values) -> Kronecker:
+class _Precision:
     """``Omega^-1``: that of B alone, except along the directions of C."""
-    equations = likelihood.equations
-    (spatial,), (plain,) = equations.matrices(likelihood.point(params))
-    sizes, directions = equations.directions(spatial, plain)
-    precision = _term(np.linalg.inv(spatial) - directions.T @ directions)
-    for size, direction in zip(sizes, directions, strict=True):
-        solve = BetweenCovariance(likelihood.structure, params, size).solve
-        precision += _term(np.outer(direction, direction), (Mapped(solve, solve),))
-    return precision
+
+    def __init__(self, likelihood: ShortLikelihood, params: Values) -> None:
+        self._equations, self._error = likelihood.equations, params["spatial_error"]
+        self._whitener = likelihood.structure.whitener(params)
+        (spatial,), (plain,) = self._equations.matrices(likelihood.point(params))
+        sizes, self._directions = self._equations.directions(spatial, plain)
+        self._rest = np.linalg.inv(spatial) - self._directions.T @ self._directions
+        self._covariances = [BetweenCovariance(likelihood.structure, params, float(size)) for size in sizes]
+
+    def operator(self) -> Kronecker:
+        total = _term(self._rest)
+        for direction, covariance in zip(self._directions, self._covariances, strict=True):
+            total += _term(np.outer(direction, direction), (Symmetric(covariance.solve),))
+        return total
+
+    def products(self, columns: Array) -> Array:
+        """Of filtered columns that are combinations of the sections: (columns, sections, equations)."""
+        weighted = self._equations.filtered(self._error) @ columns @ self._rest
+        total = columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T
+        for direction, covariance in zip(self._directions, self._covariances, strict=True):
+            total += covariance.rough_products(self._equations.sections, (columns @ direction).T)
+        return total
 
 
 def _quadratic_forms(
@@ -53,13 +67,10 @@ def _quadratic_forms(
         (spatial_slope,), (plain_slope,) = np.subtract(up, down) / (2 * step)
         return _term(spatial_slope) + _term(plain_slope, squared)
 
-    def symmetrised(block: Array) -> Array:
-        return resolvent.apply(block, tolerance=0) + resolvent.T.apply(block, tolerance=0)
-
     time_lag_slope = slope("time_lag", equations.kind.time_lag_step(params["time_lag"]))
     forms = {
         "time_lag": lag + (omega @ lag.T + time_lag_slope) @ precision,
-        "spatial_error": _term(spatial, (Mapped(symmetrised, symmetrised),)) @ precision,
+        "spatial_error": _term(spatial, (Symmetric.part_of((resolvent,)),)) @ precision,
         "sigma2": _term(spatial) @ precision * (1 / sigma2),
     }
     for name in point:
@@ -92,29 +103,29 @@ def short_scores(likelihood: ShortLikelihood, design: Design, params: Values, tr
     """The scores, in the order of ``params``, which include the equations' intercepts."""
     equations, names = likelihood.equations, list(params)
     count, triangle = equations.count, equations.triangle
-    whitener, precision = likelihood.structure.whitener(params), _precision(likelihood, params)
+    whitener, sections = likelihood.structure.whitener(params), equations.sections
+    inverse = _Precision(likelihood, params)
+    precision = inverse.operator()
     # How the disturbances of the earlier equations enter the lagged outcome.
     shift = np.eye(count, k=-1)
-    lag = _term(shift @ np.linalg.inv(np.eye(count) - params["time_lag"] * shift))
+    lag = shift @ np.linalg.inv(np.eye(count) - params["time_lag"] * shift)
 
-    def whitened_column(coefficients: Array) -> Array:
-        return apply(whitener, equations.combine(coefficients)) / params["sigma2"] ** 0.5
-
-    residuals = whitened_column(equations.residual(params))
+    # Each column over sigma, as a combination of the sections in each equation.
+    columns = np.array([equations.along(weights) for weights in np.eye(count)]).T / params["sigma2"] ** 0.5
+    residual = np.tensordot(equations.residual(params), columns, 1)
     # The last column is the outcome, which has no parameter.
-    columns, lagged = np.eye(len(triangle))[:-1], equations.names.index("time_lag")
-    means = [whitened_column(column) for column in columns]
+    means, lagged = columns[:-1], equations.names.index("time_lag")
     # The lagged outcome's mean is what is left of it without the earlier disturbances.
-    means[lagged] = means[lagged] * triangle[lagged, lagged] - lag.apply(residuals)
+    means[lagged] = means[lagged] * triangle[lagged, lagged] - residual @ lag.T
     places = [names.index(name) for name in equations.names]
 
     def correlate(whitened: Array) -> Array:
         total = np.zeros(len(names))
-        total[places] = [np.vdot(mean, whitened) for mean in means]
+        total[places] = np.tensordot(means, sections.correlate(apply(transpose(whitener), whitened)))
         return total
 
     products, basis = np.zeros((len(names), len(names))), np.eye(len(names))
-    products[places] = [correlate(precision.apply(mean)) for mean in means]
+    products[np.ix_(places, places)] = inverse.products(means)
     # The lagged outcome is only freed of the regressors, and keeps its scale.
     to_scores = triangle[:-1, :-1].copy()
     to_scores[lagged, lagged] = 1.0
@@ -125,11 +136,11 @@ def short_scores(likelihood: ShortLikelihood, design: Design, params: Values, tr
         basis=basis,
         mean_products=products,
         correlate=correlate,
-        quadratic=_quadratic_forms(likelihood, params, precision, lag),
+        quadratic=_quadratic_forms(likelihood, params, precision, _term(lag)),
         precision=precision,
         kept=IDENTITY,
         tracer=tracer,
         periods=count,
-        residuals=lambda: residuals,
+        residuals=lambda: apply(whitener, sections.combine(residual)),
         innovations=partial(_innovations, likelihood, design, params),
     )

@@ -15,6 +15,7 @@ import numpy as np
 from spdpd._cache import cached_property
 from spdpd._errors import DataError
 from spdpd._likelihood.newton import MOST_STEPS, Climb, climb, positive
+from spdpd._linalg.conjugate import SlowIteration
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._linalg.matrix import EXACT_UNITS
 from spdpd._structure.names import sign
@@ -52,6 +53,13 @@ _INSIDE, _ARC = 0.98, 1.4
 _LONGER, _OUTER_SHARE, _FAR_INSIDE = 1.1, 5, 0.97
 # Refinement takes two or three rounds, and tens beside a bound. Failed climbs seldom recover.
 _MOST_REFINEMENTS, _MOST_FAILURES = 80, 2
+# A climb on local approximations goes this far in a free coordinate before they are centred again, and twice
+# as far in a ratio's. It takes about five such rounds. Many more mean that the approximations are poor.
+_REACH, _MOST_ROUNDS = 0.6, 30
+# A round is taken back if it went farther than this, and lost more than the noise of a rough value can.
+_SHORT_ROUND, _LOSS = 0.01, 1.0
+# Those approximations are cheap, so the climb is Newton's, to the gain that rounding allows on a large map.
+_LOCAL_GAIN = 1e-6
 # In a free coordinate, for the slope of the map to the coefficient.
 _SLOPE_STEP = 1e-6
 _VARIANCE_OF = {
@@ -154,6 +162,26 @@ class Axis:
         return np.concatenate([-outer[0][::-1], inner, outer[1]])
 
 
+class Approximation(ABC):
+    """A cheap stand-in for a costly part of a likelihood, which holds near a point.
+
+    Its methods raise `SlowIteration` where the exact part would be quicker.
+    """
+
+    # What it leaves in the estimates once it is refined, in standard errors.
+    error = 0.0
+    # A bound on what it leaves in the log-likelihood before that.
+    slack = 0.0
+
+    @abstractmethod
+    def centre(self, likelihood: Likelihood, point: Array) -> bool:
+        """Make it good enough to climb from a point; return whether it changed."""
+
+    def refine(self, likelihood: Likelihood, optimum: Optimum) -> bool:
+        """Make it accurate at a maximum; return whether it changed."""
+        return False
+
+
 class Likelihood(ABC):
     """A log-likelihood with the regression coefficients and one variance concentrated out."""
 
@@ -165,6 +193,16 @@ class Likelihood(ABC):
     costly = False
     # Called at each step of a climb.
     tick: Callable[[], None] = staticmethod(lambda: None)
+
+    @property
+    def approximations(self) -> list[Approximation]:
+        """What stands in for the costly parts."""
+        return []
+
+    @property
+    def thrifty(self) -> bool:
+        """Whether each point of a batch costs so much that a climb should ask for few."""
+        return self.costly and not self.approximations
 
     def _batch(self, points: Array) -> dict[str, Array]:
         return {axis.name: column for axis, column in zip(self.axes, points.T, strict=True)}
@@ -183,6 +221,21 @@ class Likelihood(ABC):
 
     def maximise(self) -> Optimum:
         return maximise(self)
+
+    def forget(self) -> None:
+        """Drop the log-determinants' corrections, which hold only near the last maximum."""
+        for axis in self.axes:
+            if axis.log_det:
+                axis.log_det.forget()
+
+    def best_of(self, points: Array, count: int) -> Array:
+        """The highest few of some candidate starts, which are in order along a line or a grid."""
+        if len(points) <= count:
+            return points
+        if self.approximations:
+            # Each value would cost as much as a round of the climb, which gets anywhere from the middle.
+            return points[[len(points) // 2]]
+        return points[np.argsort(-self.profile(points))[:count]]
 
     def nested(self) -> list[Optimum]:
         """The maxima of the models that this one nests, as points on its own axes."""
@@ -217,6 +270,12 @@ def natural(axes: list[Axis], places: Array) -> Array:
     return points
 
 
+def free_coordinates(axes: list[Axis], point: Array) -> Array:
+    """The inverse of `natural`, for one point."""
+    scaled = point / np.maximum(_shrinkage(axes, point[None])[0], _ROUNDING**2)
+    return np.array([axis.free(a) for axis, a in zip(axes, scaled, strict=True)])
+
+
 def peaks(surface: Array, grids: list[Array], most: int) -> list[Array]:
     """The local maxima on a grid that could be the highest between its points."""
     peak, drop = np.isfinite(surface), np.zeros(surface.shape)
@@ -242,11 +301,15 @@ class Optimum:
     climb: Climb | None = None
     # The error that approximate log-determinants leave in the estimates, in standard errors.
     error: float = 0.0
+    # The part of that from the likelihood's approximations.
+    local_error: float = 0.0
     rivals: list[Optimum] = field(default_factory=list)
 
 
 def _final_gain(likelihood: Likelihood) -> float:
-    if not likelihood.costly:
+    if likelihood.approximations:
+        return _LOCAL_GAIN
+    if not likelihood.thrifty:
         return _NEWTON_GAIN
     return _BFGS_GAIN if likelihood.n < EXACT_UNITS else _LARGE_MAP_GAIN
 
@@ -259,6 +322,20 @@ def ascend(
     most_steps: int = MOST_STEPS,
 ) -> Optimum:
     """Climb from one point on the current log-determinants."""
+    if likelihood.approximations:
+        return _ascend_in_rounds(likelihood, start)
+    tolerance, steps = (_ROUGH_GAIN, _ROUGH_STEPS) if rough else (_final_gain(likelihood), most_steps)
+    return _climb(likelihood, start, tolerance, steps, curvature)
+
+
+def _climb(
+    likelihood: Likelihood,
+    start: Array,
+    tolerance: float,
+    steps: int,
+    curvature: Array | None = None,
+    reach: Array | float = np.inf,
+) -> Optimum:
     axes = likelihood.axes
 
     def function(points: Array) -> Array:
@@ -266,12 +343,35 @@ def ascend(
         return likelihood.profile(natural(axes, points))
 
     low, high = np.array([axis.box(a) for axis, a in zip(axes, start, strict=True)]).T
-    scaled = start / np.maximum(_shrinkage(axes, start[None])[0], _ROUNDING**2)
-    free = np.array([axis.free(a) for axis, a in zip(axes, scaled, strict=True)])
-    tolerance, steps = (_ROUGH_GAIN, _ROUGH_STEPS) if rough else (_final_gain(likelihood), most_steps)
+    free = np.clip(free_coordinates(axes, start), low, high)
+    low, high = np.maximum(low, free - reach), np.minimum(high, free + reach)
     with np.errstate(all="ignore"):
-        found = climb(function, free, low, high, tolerance, likelihood.costly, curvature, steps)
+        found = climb(function, free, low, high, tolerance, likelihood.thrifty, curvature, steps)
     return Optimum(natural(axes, found.point[None])[0], found.value, found.converged, found)
+
+
+def _ascend_in_rounds(likelihood: Likelihood, point: Array) -> Optimum:
+    """Alternate between centring the approximations and climbing as far as they can be trusted."""
+    axes = likelihood.axes
+    units = np.array([2.0 if axis.unit else 1.0 for axis in axes])
+    reach, moved, origin, height = _REACH, 0.0, point, -np.inf
+    optimum: Optimum | None = None
+    for _ in range(_MOST_ROUNDS):
+        changes = [part.centre(likelihood, point) for part in likelihood.approximations]
+        if optimum is not None and not any(changes) and moved < _INSIDE * reach:
+            return optimum
+        with np.errstate(all="ignore"):
+            value = float(likelihood.profile(point[None])[0])
+        if moved > _SHORT_ROUND and not value > height - _LOSS:
+            point, optimum, reach, moved = origin, None, moved / 3, 0.0
+            continue
+        if moved >= _INSIDE * reach:
+            reach = min(2 * reach, _REACH)
+        origin, height = point, value
+        optimum = _climb(likelihood, origin, _LOCAL_GAIN, _ROUGH_STEPS, reach=reach * units)
+        point = optimum.point
+        moved = float((np.abs(free_coordinates(axes, point) - free_coordinates(axes, origin)) / units).max())
+    raise SlowIteration
 
 
 def local_maxima(
@@ -291,7 +391,8 @@ def local_maxima(
     def highest() -> float:
         return max((item.value for item in proper(found)), default=-np.inf)
 
-    pausing = likelihood.costly and not rough
+    pausing = likelihood.costly and not rough and not likelihood.approximations
+    slack = sum(part.slack for part in likelihood.approximations)
 
     def climbed(start: Array) -> Optimum:
         return ascend(likelihood, start, rough=rough, most_steps=_PAUSE_STEPS if pausing else MOST_STEPS)
@@ -301,7 +402,7 @@ def local_maxima(
         nested = proper(likelihood.nested() if nested is None else nested)
         for optimum in nested:
             # It was climbed roughly, so it may be a little higher than it says.
-            if optimum.value + _ROUGH_SHORTFALL > highest():
+            if optimum.value + _ROUGH_SHORTFALL + slack > highest():
                 found.append(climbed(optimum.point))
         for optimum in proper(found)[:1]:
             found += [climbed(start) for start in likelihood.escapes(optimum)]
@@ -322,14 +423,22 @@ def _resumed(likelihood: Likelihood, optima: list[Optimum]) -> list[Optimum]:
     """
     finished = [optimum for optimum in optima if optimum.converged]
     paused = [optimum for optimum in optima if not optimum.converged]
+    for _ in range(MOST_STEPS // _PAUSE_STEPS):
+        leaders, paused = ridge_leaders(likelihood.axes, paused), []
+        for leader in leaders:
+            assert leader.climb is not None
+            optimum = ascend(likelihood, leader.point, leader.climb.curvature, most_steps=_PAUSE_STEPS)
+            (finished if optimum.converged or not optimum.value > leader.value else paused).append(optimum)
+    return finished + paused
+
+
+def ridge_leaders(axes: list[Axis], optima: list[Optimum]) -> list[Optimum]:
+    """The highest of those that are on each ridge, highest first."""
     leaders: list[Optimum] = []
-    for optimum in sorted(paused, key=lambda item: -item.value):
-        if not any(_on_one_ridge(likelihood.axes, optimum, leader) for leader in leaders):
+    for optimum in sorted(optima, key=lambda item: -item.value):
+        if not any(_on_one_ridge(axes, optimum, leader) for leader in leaders):
             leaders.append(optimum)
-    for leader in leaders:
-        assert leader.climb is not None
-        finished.append(ascend(likelihood, leader.point, leader.climb.curvature))
-    return finished
+    return leaders
 
 
 def _on_one_ridge(axes: list[Axis], first: Optimum, second: Optimum) -> bool:
@@ -360,6 +469,9 @@ def _log_dets(likelihood: Likelihood, point: Array) -> list[tuple[int, LogDeterm
 def refine_maximum(likelihood: Likelihood, optimum: Optimum) -> Optimum:
     """Alternate between improving the log-determinants at a maximum and climbing again."""
     axes, point, failures = likelihood.axes, optimum.point.copy(), 0
+    if any([part.centre(likelihood, point) for part in likelihood.approximations]):
+        optimum = ascend(likelihood, point)
+        point = optimum.point.copy()
     for i, log_det, a in _log_dets(likelihood, point):
         log_det.forget()
         if not log_det.spectral and axes[i].weight:
@@ -380,7 +492,13 @@ def refine_maximum(likelihood: Likelihood, optimum: Optimum) -> Optimum:
             changed |= log_det.refine(a, TARGET / len(log_dets) / leverage)
             optimum.error += 0.0 if log_det.exact else leverage * log_det.error(a)
         if not (changed or any(widened)) and np.array_equal(point, optimum.point):
-            return optimum
+            # The approximations come last, since they cost most to move.
+            parts = likelihood.approximations
+            if not any(part.refine(likelihood, optimum) for part in parts):
+                # Their probes are independent of the series'.
+                optimum.local_error = sum(part.error for part in parts)
+                optimum.error = float(np.hypot(optimum.error, optimum.local_error))
+                return optimum
         optimum = ascend(likelihood, point, None if any(widened) else optimum.climb.curvature)
         point, failures = optimum.point, failures + (not optimum.converged)
         if failures > _MOST_FAILURES:
@@ -396,7 +514,8 @@ def maximise(likelihood: Likelihood) -> Optimum:
 
     def error_bound(optimum: Optimum) -> float:
         log_dets = _log_dets(likelihood, optimum.point)
-        return sum(abs(likelihood.axes[i].weight) * log_det.error_bound(a) for i, log_det, a in log_dets)
+        bounds = [abs(likelihood.axes[i].weight) * log_det.error_bound(a) for i, log_det, a in log_dets]
+        return sum(bounds) + sum(part.slack for part in likelihood.approximations)
 
     while True:
         found = local_maxima(likelihood)

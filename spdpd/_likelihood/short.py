@@ -11,9 +11,12 @@ from itertools import product
 
 import numpy as np
 
-from spdpd._likelihood.search import Axis, Likelihood, local_maxima, peaks
+from spdpd._likelihood.local_between import BetweenEquation, HasBetween, LocalBetween
+from spdpd._likelihood.search import Approximation, Axis, Optimum, local_maxima, peaks
 from spdpd._likelihood.short_equations import Equations
-from spdpd._likelihood.weighted import Batch, solve_each
+from spdpd._likelihood.weighted import solve_each
+from spdpd._likelihood.whitened import Batch
+from spdpd._linalg.conjugate import SlowIteration
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._structure.between import BetweenCovariance
 from spdpd._structure.names import Values
@@ -47,7 +50,7 @@ def _grid(axis: Axis) -> Array:
     return axis.grid(_LONGER_GRID)[:_VARIANCE_POINTS]
 
 
-class ShortLikelihood(Likelihood):
+class ShortLikelihood(HasBetween):
     """The likelihood of a system of equations, with its coefficients and sigma2 concentrated out."""
 
     costly = True
@@ -66,6 +69,36 @@ class ShortLikelihood(Likelihood):
             *self.kind.variance_axes(equations.count),
         ]
         self._corrections: dict[bytes, tuple[Array, float]] = {}
+        self._method, self._seed = method, seed
+        self._local: LocalBetween | None = None
+
+    @property
+    def approximations(self) -> list[Approximation]:
+        return [self._local] if self._local and self.costly else []
+
+    def maximise(self) -> Optimum:
+        if LocalBetween.serves(self.structure, self._method):
+            self._local = LocalBetween(
+                self.structure, self.equations.sections, self._seed, self.equations.section_products
+            )
+            try:
+                return super().maximise()
+            except SlowIteration:
+                self._local = None
+                self.forget()
+        return super().maximise()
+
+    def between_equations(self, point: Array) -> list[BetweenEquation]:
+        values = self._batch(point[None])
+        residual, sigma2 = self._fit(values)
+        (spatial,), (plain,) = self.equations.matrices(values)
+        error = {"spatial_error": float(values["spatial_error"][0])}
+        return [
+            BetweenEquation(
+                error, float(size), self.equations.along(direction) @ residual[:, None] / sigma2**0.5
+            )
+            for size, direction in zip(*self.equations.directions(spatial, plain), strict=True)
+        ]
 
     def _products(self, values: Batch) -> tuple[Array, Array]:
         """``Z' Omega^-1 Z``, and ``ln|Omega|`` without its Jacobian part."""
@@ -76,11 +109,7 @@ class ShortLikelihood(Likelihood):
             return self._all_spatial(error, spatial + plain)
         products, logdets = self._all_spatial(error, spatial)
         for i in range(len(error)):
-            # The first rows of B and C tell all of their parameters.
-            key = error[i].tobytes() + spatial[i, 0].tobytes() + plain[i, 0].tobytes()
-            if key not in self._corrections:
-                self._corrections[key] = self._correction(float(error[i]), spatial[i], plain[i])
-            added_products, added_logdet = self._corrections[key]
+            added_products, added_logdet = self._correction(float(error[i]), spatial[i], plain[i])
             products[i] += added_products
             logdets[i] += added_logdet
         return products, logdets
@@ -92,12 +121,25 @@ class ShortLikelihood(Likelihood):
 
     def _correction(self, error: float, spatial: Array, plain: Array) -> tuple[Array, float]:
         """What C adds to both. Along each of its directions, Omega is that of a between equation."""
-        total, logdet = np.zeros(self.equations.triangle.shape), 0.0
-        for size, direction in zip(*self.equations.directions(spatial, plain), strict=True):
-            covariance = BetweenCovariance(self.structure, {"spatial_error": error}, size)
-            block = self.structure.home.lag(self.equations.along(direction), scale=-error, shift=1.0)
-            total += covariance.quadratic(block) - block.T @ block
-            logdet += covariance.logdet
+        # The first rows of B and C tell all of their parameters.
+        key = np.hstack([error, spatial[0], plain[0]]).tobytes()
+        if key in self._corrections:
+            return self._corrections[key]
+        equations, values = self.equations, {"spatial_error": error}
+        total, logdet = np.zeros(equations.triangle.shape), 0.0
+        for place, (size, direction) in enumerate(zip(*equations.directions(spatial, plain), strict=True)):
+            columns = equations.along(direction)
+            if self._local:
+                products, added = self._local.terms(values, float(size), columns, place)
+            else:
+                self.tick()
+                covariance = BetweenCovariance(self.structure, values, size)
+                block = self.structure.home.lag(equations.sections.combine(columns), scale=-error, shift=1.0)
+                products, added = covariance.quadratic(block), covariance.logdet
+            total += products - columns.T @ equations.filtered(error) @ columns
+            logdet += added
+        if not self._local:
+            self._corrections[key] = total, logdet
         return total, logdet
 
     def _residuals(self, products: Array, time_lag: Array) -> Array:
@@ -140,19 +182,21 @@ class ShortLikelihood(Likelihood):
     def _best_unmerged(self, values: Values) -> Array:
         candidates = self.kind.unmerged(values, self.equations.count)
         points = np.array([[candidate[axis.name] for axis in self.axes] for candidate in candidates])
-        if len(points) == 1:
-            return points[0]
-        return points[np.argmax(self.profile(points))]
+        return self.best_of(points, 1)[0]
+
+    def _fit(self, values: Batch) -> tuple[Array, float]:
+        """The disturbances' coefficients and sigma2, for a batch of one."""
+        products, _ = self._products(values)
+        residual = self._residuals(products, values["time_lag"])[0, :, 0]
+        return residual, float(residual @ products[0] @ residual) / self.size
 
     def estimates(self, point: Array) -> dict[str, float]:
         """All parameters, given those of the axes."""
-        values, triangle = self._batch(point[None]), self.equations.triangle
-        products = self._products(values)[0]
-        residual = self._residuals(products, values["time_lag"])[0, :, 0]
+        triangle, (residual, sigma2) = self.equations.triangle, self._fit(self._batch(point[None]))
         found = dict(
             zip(self.equations.names, (-np.linalg.solve(triangle, residual))[:-1].tolist(), strict=True)
         )
-        return found | self.parameters(point, float(residual @ products[0] @ residual) / self.size)
+        return found | self.parameters(point, sigma2)
 
     def parameters(self, point: Array, sigma2: float) -> dict[str, float]:
         """The parameters of the axes, and sigma2."""

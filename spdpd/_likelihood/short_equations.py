@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
+from scipy.linalg import qr
 
 from spdpd._errors import DataError
 from spdpd._likelihood.design import INTERCEPT, Design, check_rank, independent_columns
 from spdpd._likelihood.short_kinds import InitialValues
-from spdpd._likelihood.weighted import Batch
+from spdpd._likelihood.whitened import Batch
 from spdpd._linalg.compress import compress
+from spdpd._linalg.polynomials import Monomial
+from spdpd._linalg.reduced import Columns
+from spdpd._linalg.space import Space
 from spdpd._panel.panel import Panel
 from spdpd._structure.names import Values
 from spdpd._types import Array
@@ -19,6 +25,10 @@ _ROUNDING = 1e-13
 _UNITS_PER_REGRESSOR = 4
 # A residual below this share of the initial values is what rounding leaves of an exact fit.
 _EXACT_FIT = 1e-10
+# Cross sections are compared in full only if they agree on about this many units.
+_SAMPLED_UNITS = 64
+# Cross sections are lagged this many at a time, which bounds the memory.
+_WIDTH = 16
 # The last column, as error messages name it.
 _OUTCOME = "The outcome"
 
@@ -63,25 +73,43 @@ def _initial_regressors(panel: Panel, design: Design, kind: InitialValues) -> di
     }
 
 
+def _in_one_basis(arrays: Iterable[Array]) -> tuple[Array, list[Array]]:
+    """An orthonormal basis of the cross sections of some (n, T) arrays, and the arrays' coordinates."""
+    # Most of them recur, as a lagged outcome or as a regressor of the initial equation.
+    distinct: list[Array] = []
+    alike: dict[bytes, list[int]] = {}
+
+    def place(section: Array) -> int:
+        candidates = alike.setdefault(section[:: 1 + len(section) // _SAMPLED_UNITS].tobytes(), [])
+        for i in candidates:
+            if np.array_equal(distinct[i], section):
+                return i
+        candidates.append(len(distinct))
+        distinct.append(section)
+        return candidates[-1]
+
+    places = [[place(section) for section in array.T] for array in arrays]
+    basis, triangle = qr(np.array(distinct).T, overwrite_a=True, mode="economic", check_finite=False)
+    return basis, [triangle[:, columns] for columns in places]
+
+
 def _sample_columns(
-    design: Design, kind: InitialValues, time_effects: bool
+    given: dict[str, Array], columns: dict[str, Array], kind: InitialValues, ones: Array | None
 ) -> tuple[dict[str, Array], Array]:
-    # The columns of the equations after the initial one, less the (period, column) means that period
-    # effects take. Without those effects there are no rows of means.
-    given = {name: kind.transform(column) for name, column in {**design.x, _OUTCOME: design.y}.items()}
-    removed = list(kind.absorbing)
-    columns, means = given, np.empty((0, len(given)))
-    if time_effects:
-        means = np.column_stack([column.mean(axis=0) for column in given.values()])
-        columns = {name: given[name] - mean for name, mean in zip(given, means.T, strict=True)}
+    # The coordinates of the equations after the initial one, less the (period, column) means that period
+    # effects take along the ones. Without those effects there are no rows of means.
+    removed, means = list(kind.absorbing), np.empty((0, len(given)))
+    if ones is not None:
+        means = np.column_stack([ones.T @ column for column in columns.values()]).reshape(len(given), -1).T
+        means /= np.vdot(ones, ones)
+        columns = {name: columns[name] - ones * mean for name, mean in zip(given, means.T, strict=True)}
         removed.append("period")
-    check_rank(compress(list(columns.values())), given, len(design.x), " and ".join(removed) or None)
+    check_rank(compress(list(columns.values())), given, len(given) - 1, " and ".join(removed) or None)
     return columns, means
 
 
-def _modelled_outcome(panel: Panel, kind: InitialValues, basis: Array) -> tuple[Array, Array]:
+def _modelled_outcome(first: Array, basis: Array) -> tuple[Array, Array]:
     # The outcome of the initial equation: its coordinates in the regressors' basis, and what is left.
-    first = kind.transform(panel.y[:, :2])[:, 0]
     explained = basis.T @ first
     rest = first - basis @ explained
     if np.linalg.norm(rest) <= _EXACT_FIT * np.linalg.norm(first):
@@ -91,23 +119,47 @@ def _modelled_outcome(panel: Panel, kind: InitialValues, basis: Array) -> tuple[
     return explained, rest
 
 
+def _filter_products(sections: Columns, space: Space) -> dict[Monomial, Array]:
+    """The orthonormal sections' products with I, W, W' and W'W."""
+    crosses, squares = [], []
+    for first in range(0, sections.count, _WIDTH):
+        block = space.lag(sections.block[:, first : first + _WIDTH])
+        crosses.append(sections.correlate(block))
+        squares.append(sections.correlate(space.lag(block, transposed=True)))
+    cross, square, forward, back = np.hstack(crosses), np.hstack(squares), (space, False), (space, True)
+    return {
+        (): np.eye(len(cross)),
+        (forward,): cross,
+        (back,): cross.T,
+        (back, forward): (square + square.T) / 2,
+    }
+
+
 class Equations:
     """The system's columns [intercepts, initial regressors, X, y_(t-1), y], in an orthonormal basis.
 
     Period effects give each equation after the initial one an intercept. These and the initial regressors
-    enter a single equation each, so they are held as one cross section.
+    enter a single equation each, so they are held as one cross section. All are held by their coordinates in
+    ``sections``, an orthonormal basis of the data's distinct cross sections.
     """
 
     def __init__(self, panel: Panel, design: Design, kind: InitialValues, time_effects: bool = False) -> None:
         self.kind, self.n = kind, panel.n
-        columns, means = _sample_columns(design, self.kind, time_effects)
-        initial: dict[str, Array] = {}
-        basis, corner, explained = np.empty((self.n, 0)), np.empty((0, 0)), np.empty(0)
-        if self.kind.modelled:
-            initial = _initial_regressors(panel, design, self.kind)
-            basis, corner = np.linalg.qr(np.column_stack(list(initial.values())))
-            explained, rest = _modelled_outcome(panel, self.kind, basis)
-            columns = {name: np.hstack([np.zeros((self.n, 1)), column]) for name, column in columns.items()}
+        given = {name: kind.transform(column) for name, column in {**design.x, _OUTCOME: design.y}.items()}
+        initial = _initial_regressors(panel, design, kind) if kind.modelled else {}
+        start = [kind.transform(panel.y[:, :2])[:, 0], *initial.values()] if kind.modelled else []
+        sections, (ones, *found) = _in_one_basis(
+            [np.ones((self.n, 1)), *given.values(), *(column[:, None] for column in start)]
+        )
+        self.sections, rank = Columns(sections), len(ones)
+        columns = dict(zip(given, found, strict=False))
+        columns, means = _sample_columns(given, columns, kind, ones if time_effects else None)
+        basis, corner, explained = np.empty((rank, 0)), np.empty((0, 0)), np.empty(0)
+        if kind.modelled:
+            first, *regressors = found[len(given) :]
+            basis, corner = np.linalg.qr(np.hstack(regressors))
+            explained, rest = _modelled_outcome(first[:, 0], basis)
+            columns = {name: np.hstack([np.zeros((rank, 1)), column]) for name, column in columns.items()}
             columns[_OUTCOME][:, 0] = rest
         self.intercepts = [f"intercept of equation {t}" for t in range(len(means))]
         self.names = [*self.intercepts, *initial, *design.x]
@@ -121,18 +173,19 @@ class Equations:
         self.triangle[periods:single, periods:single] = corner
         self.triangle[periods:single, -1] = explained
         self.triangle[single:, single:] = triangle
-        # (n, column, equation)
+        # (section, column, equation)
         self.main = np.ascontiguousarray(
             np.tensordot(np.array(list(columns.values())), np.linalg.inv(triangle), (0, 0)).transpose(0, 2, 1)
         )
         self.count = self.main.shape[2]
-        self.single = np.hstack([np.full((self.n, periods), 1 / root), basis])
+        self.single = np.hstack([np.tile(ones / root, periods), basis])
         # The equation that each of those columns enters.
         self._places = np.array([*range(self.count - periods, self.count), *[0] * len(initial)], dtype=int)
-        plain = np.hstack([self.single, self.main.reshape(self.n, -1)])
-        lagged = panel.space.lag(plain)
-        cross = plain.T @ lagged
-        self._products = np.array([plain.T @ plain, -cross - cross.T, lagged.T @ lagged])
+        self.section_products = _filter_products(self.sections, panel.space)
+        plain = np.hstack([self.single, self.main.reshape(rank, -1)])
+        same, cross, _, lagged = self.section_products.values()
+        self._terms = same, -cross - cross.T, lagged
+        self._products = np.array([plain.T @ term @ plain for term in self._terms])
 
     def products(self, error: Array, precision: Array) -> Array:
         """``Z' (precision (x) R'R) Z`` for a batch of coefficients and precision matrices."""
@@ -157,14 +210,13 @@ class Equations:
         return total
 
     def along(self, direction: Array) -> Array:
-        """The columns with the equations combined by these weights."""
+        """The columns with the equations combined by these weights, as combinations of the `sections`."""
         return np.hstack([self.single * direction[self._places], self.main @ direction])
 
-    def combine(self, coefficients: Array) -> Array:
-        """The (n, equations) array with these coefficients on the orthonormal columns."""
-        q = len(self._places)
-        single = self.single @ (coefficients[:q, None] * np.eye(self.count)[self._places])
-        return np.tensordot(self.main, coefficients[q:], (1, 0)) + single
+    def filtered(self, error: float) -> Array:
+        """The cross products of the `sections` after R."""
+        plain, cross, lagged = self._terms
+        return plain + error * (cross + error * lagged)
 
     def period_map(self) -> Array:
         """The matrix that takes the equations' intercepts to the period effects."""

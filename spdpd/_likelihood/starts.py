@@ -9,17 +9,20 @@ from itertools import product
 
 import numpy as np
 
+from spdpd._likelihood.local_between import HasBetween
 from spdpd._likelihood.search import (
     CLOSE_RIVAL,
     Axis,
-    Likelihood,
     Optimum,
     local_maxima,
     natural,
     peaks,
     refine_maximum,
+    ridge_leaders,
 )
-from spdpd._likelihood.weighted import Batch, WeightedProducts
+from spdpd._likelihood.weighted import WeightedProducts
+from spdpd._likelihood.whitened import Batch
+from spdpd._linalg.conjugate import SlowIteration
 from spdpd._linalg.matrix import EXACT_UNITS
 from spdpd._structure.structure import Structure
 from spdpd._types import Array
@@ -51,7 +54,7 @@ _ESCAPE_SCAN = {
 }
 
 
-class Static(Likelihood):
+class Static(HasBetween):
     """What the choice of starts needs of the static likelihood. A coefficient without an axis is zero."""
 
     # The names of the Durbin terms.
@@ -147,17 +150,15 @@ def starts_from_shared(likelihood: Static) -> list[Array]:
     if likelihood.n > EXACT_UNITS and simple.axes and not simple.costly:
         # The two share their log-determinants, which are cheaper to refine from here.
         refine_maximum(simple, copy(found[0]))
-        for axis in likelihood.axes:
-            if axis.log_det:
-                axis.log_det.forget()
+        likelihood.forget()
     # Multiples of KKP's ratio, shares of an own coefficient's reach, and how many of the best are climbed.
     if likelihood.n <= THOROUGH_UNITS:
         multiples, shares, climbs = [0.1, 1, 10], [-0.9, -0.5, 0, 0.5, 0.9], 3
     else:
         multiples, shares, climbs = [1], [-0.3, 0.2, 0.7], 1
     floor = found[0].value - _SHARED_MARGIN_PER_UNIT * likelihood.n - _SHARED_MARGIN
-    starts: list[Array] = []
-    for optimum in [item for item in found if not item.value < floor][:_SHARED_PEAKS]:
+    close, starts = [item for item in found if not item.value < floor], list[Array]()
+    for optimum in ridge_leaders(simple.axes, close)[:_SHARED_PEAKS]:
         known = {axis.name: a for axis, a in zip(simple.axes, optimum.point, strict=True)}
         trials = {name: np.array([a]) for name, a in known.items()}
         trials["effect_ratio"] = max(known.get("effect_ratio", 1.0), _FAINT_RATIO) * np.array(multiples)
@@ -167,7 +168,7 @@ def starts_from_shared(likelihood: Static) -> list[Array]:
         points = np.array(list(product(*(trials[axis.name] for axis in likelihood.axes))))
         if simple.costly and nests_shared(likelihood):
             points = np.vstack([points, embedded(likelihood, simple, optimum.point)])
-        starts.extend(points[np.argsort(-likelihood.profile(points))[:climbs]])
+        starts.extend(likelihood.best_of(points, climbs))
     return starts
 
 
@@ -197,6 +198,8 @@ def escapes(likelihood: Static, optimum: Optimum) -> list[Array]:
     thorough = likelihood.n <= THOROUGH_UNITS
     if not own or not (thorough or optimum.point[names.index("effect_ratio")] < _FAINT_RATIO):
         return []
+    if likelihood.approximations:
+        raise SlowIteration  # The scan goes up to the bounds.
     for i in own:
         if log_det := axes[i].log_det:
             log_det.widen(log_det.interval[0])

@@ -16,10 +16,13 @@ import numpy as np
 
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.lag_share import LagShare
+from spdpd._likelihood.local_between import BetweenEquation
 from spdpd._likelihood.nested import nested_maxima
-from spdpd._likelihood.search import Axis, Optimum, ascend, maximise, refine_maximum
+from spdpd._likelihood.search import Approximation, Axis, Optimum, ascend, maximise, refine_maximum
 from spdpd._likelihood.starts import Static, escapes, grid_starts, starts_from_shared
-from spdpd._likelihood.weighted import Batch, WeightedProducts, solve_each
+from spdpd._likelihood.weighted import LocalRoute, Route, WeightedProducts, solve_each
+from spdpd._likelihood.whitened import Batch
+from spdpd._linalg.conjugate import SlowIteration
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._linalg.matrix import EXACT_UNITS
 from spdpd._structure.names import EFFECT, SPATIAL, Values, sign
@@ -64,6 +67,7 @@ class StaticLikelihood(Static):
         self.lag_axis = "spatial_lag" if self._lagged else None
         self._share = LagShare(structure)
         self._tilt = 0.0
+        self._method, self._seed, self._route = method, seed, Route()
 
     @classmethod
     def of(
@@ -81,6 +85,27 @@ class StaticLikelihood(Static):
     @property
     def triangle(self) -> Array:
         return self.products.triangle
+
+    @property
+    def approximations(self) -> list[Approximation]:
+        route, parts = self._route, list[Approximation]()
+        if not isinstance(route, LocalRoute):
+            return parts
+        if route.series and any(axis.name == "spatial_ma" for axis in self.axes):
+            parts.append(route.series)
+        if route.between and not self.shared:
+            parts.append(route.between)
+        return parts
+
+    @property
+    def thrifty(self) -> bool:
+        return super().thrifty and self.products.spectral is None
+
+    def between_equations(self, point: Array) -> list[BetweenEquation]:
+        values = self._named(point)
+        _, residual, sigma2 = self._fit(point)
+        needed = self.products.between_columns(residual / sigma2**0.5, values.get("serial", 0.0))
+        return [BetweenEquation(values, values.get("effect_ratio", 0.0), needed)]
 
     def _spatial_axis(self, name: str, method: str, seed: int) -> Axis:
         inverted = name in ("spatial_ma", "effect_error")
@@ -101,7 +126,7 @@ class StaticLikelihood(Static):
 
     def partialled(self, values: Batch, size: int) -> tuple[Array, Array]:
         k = len(self.regressors)
-        products, logdets = self.products(values, size, self.shared)
+        products, logdets = self.products(values, size, self.shared, self._route)
         rest = products[:, k:, k:]
         if k:
             rest = rest - products[:, k:, :k] @ solve_each(products[:, :k, :k], products[:, :k, k:])
@@ -120,7 +145,7 @@ class StaticLikelihood(Static):
         simple.regressors = [name for name in self.regressors if name not in self.durbin]
         outcomes = range(len(self.regressors), self.products.count)
         simple.products = self.products.select([*map(self.regressors.index, simple.regressors), *outcomes])
-        simple.durbin, simple.shared_maxima = [], {}
+        simple.durbin, simple.shared_maxima, simple._route = [], {}, Route(self.tick)
         return simple
 
     def profile(self, points: Array) -> Array:
@@ -156,6 +181,19 @@ class StaticLikelihood(Static):
 
     def maximise(self) -> Optimum:
         """The global maximum or, where the scores are not a gradient, their root beside it."""
+        if self.costly and self.n > EXACT_UNITS:
+            self._route = LocalRoute(self.products, self._method, self._seed, self.tick)
+            # If only one of two costly parts had an approximation, each step would still pay for the other.
+            if len(self.approximations) == sum(["spatial_ma" in self.structure.spaces, not self.shared]):
+                try:
+                    return self._maximise()
+                except SlowIteration:
+                    self._tilt, self.shared_maxima = 0.0, {}
+                    self.forget()
+        self._route = Route(self.tick)
+        return self._maximise()
+
+    def _maximise(self) -> Optimum:
         optimum = maximise(self)
         if self._share.exact:
             return optimum
@@ -174,15 +212,19 @@ class StaticLikelihood(Static):
         optimum.value += self._share_error(self._named(optimum.point))
         return optimum
 
-    def estimates(self, point: Array) -> dict[str, float]:
-        """All parameters, given those of the axes."""
+    def _fit(self, point: Array) -> tuple[Array, Array, float]:
+        """The slopes, the residual's coefficients on the orthonormal columns, and sigma2."""
         found, k, triangle = self._named(point), len(self.regressors), self.products.triangle
-        products = self.products(self._batch(point[None]), 1)[0][0]
-        outcome = triangle[:, k:] @ ([-found["spatial_lag"], 1.0] if self._lagged else [1.0])
+        (products,), _ = self.products(self._batch(point[None]), 1, route=self._route)
+        outcome = triangle[:, k:] @ ([-found.get("spatial_lag", 0.0), 1.0] if self._lagged else [1.0])
         fitted = np.linalg.solve(products[:k, :k], products[:k, k:] @ outcome[k:])
         residual = np.concatenate([-fitted, outcome[k:]])
         slopes = self.products.basis[:k, :k] @ (outcome[:k] + fitted)
-        sigma2 = float(residual @ products @ residual) / self.size
+        return slopes, residual, float(residual @ products @ residual) / self.size
+
+    def estimates(self, point: Array) -> dict[str, float]:
+        """All parameters, given those of the axes."""
+        slopes, _, sigma2 = self._fit(point)
         return dict(zip(self.regressors, slopes.tolist(), strict=True)) | self.parameters(point, sigma2)
 
     def parameters(self, point: Array, sigma2: float) -> dict[str, float]:
@@ -201,7 +243,7 @@ class StaticLikelihood(Static):
     def terms(self, points: Array) -> tuple[Array, Array]:
         """The products, and what the likelihood has beside them, sigma2 and the axes' log-determinants."""
         values = self._batch(points)
-        products, logdets = self.products(values, len(points))
+        products, logdets = self.products(values, len(points), route=self._route)
         remainder = -logdets / 2
         for axis in self.axes:
             if axis.log_det is None:
@@ -216,7 +258,7 @@ class StaticLikelihood(Static):
         """The log-likelihood at any parameters."""
         values = self.structure.ratios(params, self.periods)
         point = self._batch(np.array([[values[axis.name] for axis in self.axes]]))
-        products, logdets = self.products(point, 1)
+        products, logdets = self.products(point, 1, route=self._route)
         names = [*self.regressors, "spatial_lag"] if self._lagged else self.regressors
         residual = self.products.triangle @ [*(-values[name] for name in names), 1.0]
         squares = residual @ products[0] @ residual / values["sigma2"]

@@ -94,7 +94,31 @@ class Mapped(NamedTuple):
         return self.forward(block)
 
 
-Element = Spatial | Outer | Mapped
+class Symmetric(NamedTuple):
+    """A symmetric operator whose action takes the tolerance of its solves; ``undo`` is its inverse's."""
+
+    apply: Callable[[Array, float], Array]
+    undo: Callable[[Array, float], Array] | None = None
+
+    @classmethod
+    def part_of(cls, operator: Operator) -> Symmetric:
+        """An operator plus its transpose."""
+        return cls(
+            lambda block, tolerance: (
+                apply(operator, block, tolerance) + apply(transpose(operator), block, tolerance)
+            )
+        )
+
+    @property
+    def T(self) -> Symmetric:
+        return self
+
+    @property
+    def inverse(self) -> Symmetric | None:
+        return Symmetric(self.undo, self.apply) if self.undo else None
+
+
+Element = Spatial | Outer | Mapped | Symmetric
 Operator = tuple[Element, ...]
 
 

@@ -2,16 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import reduce
+from math import prod
 
+import numpy as np
 from scipy.sparse import csr_array, identity
 
+from spdpd._kernels import products
 from spdpd._linalg.factor import Factor, Term
+from spdpd._linalg.matrix import aligned
 from spdpd._linalg.pattern import Pattern, as_csr, is_dense
 from spdpd._linalg.space import Space
+from spdpd._types import Array
 
 # A product of weights matrices, each perhaps transposed.
 Monomial = tuple[tuple[Space, bool], ...]
+
+# On a map W'W has about as many entries as W times the mean number of links. A hub gives it this many
+# times more, which matters above this many entries.
+_HUB_FILL, _HARMLESS_ENTRIES = 20, 1e6
+# Terms that are larger than their sum by more than this factor would cost it digits.
+_CANCELLING = 2
+
+
+def turned(monomial: Monomial) -> Monomial:
+    """The transpose."""
+    return tuple((space, not transposed) for space, transposed in monomial[::-1])
 
 
 class Polynomial:
@@ -42,12 +59,64 @@ class Polynomial:
 
     @property
     def T(self) -> Polynomial:
-        return Polynomial(
-            {
-                tuple((space, not turned) for space, turned in key[::-1]): value
-                for key, value in self.terms.items()
-            }
-        )
+        return Polynomial({turned(key): value for key, value in self.terms.items()})
+
+    @property
+    def size(self) -> float:
+        """The rough size of its largest eigenvalue, whatever the scale of the weights."""
+        return sum(abs(value) * prod(space.radius for space, _ in key) for key, value in self.terms.items())
+
+    @property
+    def fills_in(self) -> bool:
+        """Whether some unit has so many links that ``W'W`` is far denser than W."""
+        return any(_has_hub(space) for space in {space for key in self.terms for space, _ in key})
+
+    def at(self, matrices: Mapping[Monomial, Array]) -> Array:
+        """The sum with these small matrices in place of the monomials."""
+        first, *others = (value * matrices[key] for key, value in self.terms.items())
+        return sum(others, first)
+
+    def apply(self, block: Array, out: Array | None = None) -> Array:
+        """The product with a block, in its precision, by Horner's rule. No monomial is formed."""
+        block = np.ascontiguousarray(block)
+        out = aligned(block.shape, block.dtype) if out is None else out
+        after: dict[tuple[Space, bool], dict[Monomial, float]] = {}
+        for key, value in self.terms.items():
+            if key and value:
+                after.setdefault(key[0], {})[key[1:]] = value
+        constant, keep = self.terms.get((), 0.0), 0
+        if not after:
+            return np.multiply(block, float(constant), out=out)
+        for first in sorted(after, key=lambda factor: -len(after[factor])):
+            if first not in after:
+                continue
+            (space, transposed), rest, shift = first, after.pop(first), 0.0
+            scale, source = (rest[()], block) if list(rest) == [()] else (1.0, Polynomial(rest).apply(block))
+            inner = [key for key in rest if key]
+            if len(inner) == 1 and len(inner[0]) == 1 and list(after.get(inner[0][0], ())) == [()]:
+                # The source is c x + v W x, so it gives a term in W x without another product.
+                multiple = after[inner[0][0]][()] / rest[inner[0]]
+                if abs(multiple) * Polynomial(rest).size < _CANCELLING * self.size:
+                    shift, constant = multiple, constant - multiple * rest.get((), 0.0)
+                    del after[inner[0][0]]
+            matrix = space.transposed if transposed else space.matrix
+            data = matrix.data
+            if block.dtype == np.float32:
+                data, scale = space.entries(matrix, np.float32), scale * space.radius
+            products.multiply(
+                matrix.indptr, matrix.indices, data, source, out, scale, shift, keep,
+                extra=block, weight=constant, dots=False, threads=space.product_threads(block),
+            )  # fmt: skip
+            constant, keep = 0.0, 1
+        return out
+
+
+def _has_hub(space: Space) -> bool:
+    def check() -> bool:
+        links = np.diff(space.matrix.indptr).astype(float)
+        return bool(links @ links > max(_HUB_FILL * links.sum() ** 2 / space.n, _HARMLESS_ENTRIES))
+
+    return space.cached("has a hub", check)
 
 
 def _multiply(first: csr_array, second: csr_array) -> csr_array:

@@ -25,6 +25,8 @@ def search(likelihood: Likelihood, filters: Filters, settings: Settings) -> Esti
         raise DataError(NOWHERE_FINITE)
     methods = {axis.log_det.method for axis in likelihood.axes if axis.log_det and axis.weight}
     method = min(methods - {"exact"}, default="exact")
+    if method == "exact" and optimum.local_error:
+        method = "probes"
     error = 0.0 if method == "exact" else optimum.error
     notes = []
     if not optimum.converged:

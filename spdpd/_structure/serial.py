@@ -57,6 +57,8 @@ def prais_slope(serial: float) -> Mapped:
 
 def precision_times(serial: Array, blocks: Array) -> Array:
     """``P'P`` times each (T, p) block, with one coefficient per block."""
+    if not serial.any():
+        return blocks
     serial = serial[:, None, None]
     out = (1 + serial**2) * blocks
     out[:, [0, -1]] = blocks[:, [0, -1]]
@@ -71,6 +73,10 @@ def solve_periods(serial: Array, within: Array, between: Array, blocks: Array) -
     This is the matrix that random period effects add. Returns the solutions and log-determinants.
     """
     count, periods, _ = blocks.shape
+    if not serial.any():
+        mean = blocks.mean(axis=1, keepdims=True)
+        solved = (blocks - mean) / (1 + within)[:, None, None] + mean / (1 + between)[:, None, None]
+        return solved, (periods - 1) * np.log1p(within) + np.log1p(between)
     weights = precision_times(serial, np.ones((count, periods, 1)))
     bands = np.empty((2, count, periods))
     bands[0], bands[1] = (1 + within * (1 + serial**2))[:, None], (-within * serial)[:, None]

@@ -10,7 +10,17 @@ from typing import Protocol
 import numpy as np
 
 from spdpd._cache import cached_property
-from spdpd._linalg.operators import Kronecker, Mapped, Operator, Outer, Vector, apply, invert, join, transpose
+from spdpd._linalg.operators import (
+    Kronecker,
+    Operator,
+    Outer,
+    Symmetric,
+    Vector,
+    apply,
+    invert,
+    join,
+    transpose,
+)
 from spdpd._structure.between import BetweenCovariance
 from spdpd._structure.filters import Filters
 from spdpd._structure.names import Values
@@ -116,10 +126,10 @@ class Whitening:
             return IDENTITY * (1 + ratio), IDENTITY * (1 / (1 + ratio))
         solve = BetweenCovariance(self.filters, self.values, ratio).solve
 
-        def multiply(block: Array) -> Array:
-            return block + ratio * apply(join(loading, transpose(loading)), block)
+        def multiply(block: Array, tolerance: float) -> Array:
+            return block + ratio * apply(join(loading, transpose(loading)), block, tolerance)
 
-        operator = (Mapped(multiply, multiply, (solve, solve)),)
+        operator = (Symmetric(multiply, solve),)
         return Kronecker.of(space=operator), Kronecker.of(space=invert(operator))
 
     @cached_property
@@ -137,7 +147,4 @@ class Whitening:
             return Kronecker.of(space=operator) + Kronecker.of(space=transpose(operator))
 
         # As one element that is its own transpose, it meets V^-1 half as often.
-        def both(block: Array) -> Array:
-            return apply(operator, block, 0) + apply(transpose(operator), block, 0)
-
-        return Kronecker.of(space=(Mapped(both, both),))
+        return Kronecker.of(space=(Symmetric.part_of(operator),))
