@@ -84,6 +84,19 @@ def test_only_work_that_pays_for_them_gets_threads(monkeypatch):
     assert [threads_for(work) for work in (0, 1e5, 1e8)] == [1, 1, 7]
 
 
+def test_a_county_sized_fit_never_asks_for_threads(monkeypatch):
+    asked = []
+    monkeypatch.setattr("spdpd._threads.get_threads", lambda: asked.append(True) or 1)
+    weights = simulate.irregular_map(3100)
+    data = simulate.panel(weights, 10, {"x": 1.0, "z": -1.0, "spatial_lag": 0.4}, seed=1)
+    asked.clear()
+    fresh = spdpd.Weights(weights.matrix, weights.ids)
+    assert spdpd.FixedEffects("y ~ x + z", data, fresh, unit="unit", time="time").fit().converged
+    assert not asked
+    spdpd.Weights(spdpd.Weights.lattice(400, 400).matrix)
+    assert asked
+
+
 def test_the_default_thread_count_is_joblib_s(monkeypatch):
     for name in ("SPDPD_NUM_THREADS", "OMP_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)

@@ -54,3 +54,11 @@ def signs_of(bits: bytes, shape: tuple[int, ...]) -> Array:
     out = aligned(shape, np.float32)
     blocks.fill_signs(np.frombuffer(bits, np.uint8), out.ravel(), threads_for(_WRITING_STEPS * out.size))
     return out
+
+
+def inner(first: Array, second: Array) -> float:
+    """The sum of the products of two real arrays' entries, on this thread.
+
+    From 10,000 entries on, ``np.vdot`` wakes OpenBLAS's threads, which then spin for a tenth of a second.
+    """
+    return float(np.einsum("i,i->", first.ravel(), second.ravel()))

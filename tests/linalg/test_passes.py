@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from spdpd._kernels import blocks, graph, index, links, walks
 from spdpd._linalg import series
-from spdpd._linalg.blocks import largest, relative_change, rescaled, signs_of, subtract_first_column
+from spdpd._linalg.blocks import inner, largest, relative_change, rescaled, signs_of, subtract_first_column
 from spdpd._linalg.logdet import exact_traces
 from spdpd._linalg.pattern import as_csr
 from tests.linalg.maps import KINDS, make
@@ -26,6 +26,7 @@ def test_passes_over_blocks(shape, dtype):
     for wanted in PRECISIONS:
         assert_array_equal(rescaled(block[::2], 0.3, wanted), (0.3 * block[::2].astype(float)).astype(wanted))
     assert largest(block) == np.abs(block).max(initial=0)
+    assert inner(block.T, other.T) == pytest.approx(np.vdot(block, other), rel=1e-4)
     expected = np.linalg.norm(block - other) / np.linalg.norm(block) if block.size else 0
     assert relative_change(block, other) == pytest.approx(expected, rel=1e-5)
     measured = block.astype(float)
