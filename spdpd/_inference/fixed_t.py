@@ -4,16 +4,20 @@ Nothing is assumed of the initial values. The equations are ``Z'v = sigma2 b`` f
 regressors and lag terms Z, where b is zero for the regressors, and ``v'v = n (T - 1) sigma2``.
 """
 
+from collections.abc import Iterator
+from operator import methodcaller
+
 import numpy as np
 
 from spdpd._inference.hypotheses import jacobian
 from spdpd._inference.roots import nearest_root, reaching_slopes
-from spdpd._likelihood.design import Design
+from spdpd._likelihood.blocks import ByPeriod
+from spdpd._likelihood.design import Design, Linear, Task
 from spdpd._likelihood.dynamics import LAGS, Spectrum, coefficients
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._structure.names import Values
 from spdpd._structure.structure import Structure
-from spdpd._structure.whitening import cumulants
+from spdpd._structure.whitening import Powers
 from spdpd._types import Array
 
 # Each spectrum lets the spatial coefficient move this share of the way to its bound.
@@ -24,6 +28,32 @@ _MOST_SPECTRA = 8
 _JACOBIAN_STEP = 1e-3
 
 
+def _without_effects(block: Design, structure: Structure, values: Values) -> Iterator[Array]:
+    """Yield the residuals and then each regressor, with the effects removed."""
+    projection = structure.projection(values)
+    makers: list[Linear] = [methodcaller("column", name) for name in block.regressor_names]
+    for make in [methodcaller("disturbance", values), *makers]:
+        column = block.demeaned(make)
+        yield projection(column) if projection else column
+
+
+def _period_sums(block: Design, structure: Structure, values: Values) -> tuple[Powers, ByPeriod]:
+    columns = _without_effects(block, structure, values)
+    return Powers.of(next(columns)), ByPeriod(np.array([column.sum(axis=0) for column in columns]))
+
+
+def _unit_sums(block: Design, structure: Structure, values: Values) -> Array:
+    columns = _without_effects(block, structure, values)
+    residuals = next(columns)
+    sums = [np.einsum("it,it->i", column, residuals) for column in columns]
+    return np.array([*sums, (residuals**2).sum(axis=1)])
+
+
+def unit_sums_task(structure: Structure, values: Values) -> Task[Array]:
+    """Each unit's products of the residuals with the regressors and with themselves."""
+    return Task(_unit_sums, (structure, values))
+
+
 class FixedT:
     """Solves the recentred equations, given the triangle of [X, lag terms, y] with the effects removed."""
 
@@ -31,12 +61,12 @@ class FixedT:
         self, design: Design, structure: Structure, triangle: Array, log_det: LogDeterminant
     ) -> None:
         self.design, self.structure, self.triangle, self.log_det = design, structure, triangle, log_det
-        self.columns = design.regressors
+        self.columns = design.regressor_names
         self.lags = [name for name in LAGS if name in self.columns]
         self.k = len(self.columns) - len(self.lags)
         self.rows = [LAGS.index(name) for name in self.lags]
         self.lag_places = slice(self.k, len(self.columns))
-        self.periods = design.y.shape[1]
+        self.periods = design.periods
         self.size = structure.rank(self.periods)
         # The observations that period effects leave in each cross section.
         self.units = self.size / (self.periods - 1)
@@ -83,11 +113,6 @@ class FixedT:
         ]
         return dict(zip([*self.columns, "sigma2"], map(float, estimates), strict=True)), solved
 
-    def _demeaned(self, column: Array, values: Values) -> Array:
-        projection = self.structure.projection(values)
-        column = column - column.mean(axis=1, keepdims=True)
-        return projection(column) if projection else column
-
     def covariance(self, values: Values, clustered: bool) -> tuple[Array, Array]:
         """Return the sandwich, and how the estimates respond to each equation.
 
@@ -126,9 +151,8 @@ class FixedT:
         return quadratic, self.spectrum.trace(responses) / self.units
 
     def _clustered_meat(self, values: Values, basis: Array) -> Array:
-        residuals = self._demeaned(self.design.disturbance(values), values)
-        sums = [np.einsum("it,it->i", self._demeaned(c, values), residuals) for c in self.columns.values()]
-        meat = basis.T @ np.cov([*sums, (residuals**2).sum(axis=1)], bias=True) @ basis * len(residuals)
+        sums = self.design.reduce(unit_sums_task(self.structure, values))
+        meat = basis.T @ np.cov(sums, bias=True) @ basis * sums.shape[1]
         # The units' own spread misses only what links one unit's score to another's.
         quadratic, average = self._lag_traces(values)
         own = values["sigma2"] ** 2 * self.units * _product_traces(average[..., None])[..., 0]
@@ -143,13 +167,12 @@ class FixedT:
         meat[lag, variance] = meat[variance, lag] = 2 * sigma2**2 * expected
         meat[variance, variance] = 2 * sigma2**2 * self.size
 
-        residuals = self._demeaned(self.design.disturbance(values), values)
-        third, fourth = cumulants(residuals, np.full(periods, periods**-0.5))
+        powers, period_sums = self.design.reduce(Task(_period_sums, (self.structure, values)))
+        third, fourth = powers.cumulants(np.full(periods, periods**-0.5))
         diagonals = np.zeros((len(meat), periods))
         diagonals[lag] = average[:, :1] - np.cumsum(average, axis=1)[:, ::-1] / periods
         diagonals[variance] = 1 - 1 / periods
-        period_sums = [self._demeaned(column, values).sum(axis=0) for column in self.columns.values()]
-        skew = third * basis.T @ np.vstack([*period_sums, np.zeros(periods)]) @ diagonals.T
+        skew = third * basis.T @ np.vstack([period_sums.values, np.zeros(periods)]) @ diagonals.T
         return meat + (fourth * self.units * diagonals @ diagonals.T + skew + skew.T)
 
     def _off_the_fold(self, bread: Array, meat: Array, lags: Array, sigma2: float) -> Array:

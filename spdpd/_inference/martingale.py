@@ -7,14 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from spdpd._inference.forms import Scores
-from spdpd._likelihood.design import Design
-from spdpd._linalg.operators import apply, invert
+from spdpd._inference.scores import quadratic_forms
+from spdpd._likelihood.blocks import Block
+from spdpd._likelihood.design import Design, Task
+from spdpd._linalg.operators import Kronecker, apply, invert
 from spdpd._linalg.traces import Tracer
 from spdpd._linalg.triangles import Triangles
 from spdpd._structure.names import DISTURBANCE, Values
 from spdpd._structure.serial import mean_direction, prais, prais_slope
 from spdpd._structure.structure import Structure
 from spdpd._types import Array
+
+
+def _removed_share(structure: Structure, values: Values, periods: int) -> float:
+    """Random effects shrink the units' means, and fixed ones remove them."""
+    return structure.units.removed_share(structure.ratios(values, periods).get("effect_ratio", 0.0))
 
 
 class Martingale:
@@ -53,13 +60,18 @@ class Martingale:
         panel = apply(structure.whitener(values), panel, tolerance=0)
         if serial:
             panel = apply(prais(serial), panel.T).T
-        # Random effects shrink the units' means, and fixed ones remove them.
-        ratio = structure.ratios(values, panel.shape[1]).get("effect_ratio", 0.0)
-        if share := structure.units.removed_share(ratio):
-            direction = mean_direction(serial, panel.shape[1])
-            panel = panel - np.outer(panel @ direction, direction * share)
-        projection = structure.projection(values)
+        panel, projection = self._without_effects(panel, values), structure.projection(values)
         return projection(panel) if projection else panel
+
+    def _without_effects(self, panel: Array, values: Values) -> Array:
+        if share := _removed_share(self.structure, values, panel.shape[1]):
+            direction = self._direction(values)
+            return panel - np.outer(panel @ direction, direction * share)
+        return panel
+
+    def _direction(self, values: Values) -> Array:
+        """The unit vector along which a unit effect lies, in the periods at hand."""
+        return mean_direction(values.get("serial", 0.0), self.design.periods)
 
     def _whitened_regressors(self, values: Values) -> Array:
         key = [values.get(name) for name in (*DISTURBANCE, "serial")]
@@ -77,7 +89,7 @@ class Martingale:
         e = self.residuals(values)
         n, periods = e.shape
         serial = values.get("serial", 0.0)
-        direction = np.zeros(periods) if structure.units.keeps_means else mean_direction(serial, periods)
+        direction = np.zeros(periods) if structure.units.keeps_means else self._direction(values)
         variances = sigma2 * (1 - direction**2)
         bias = structure.lost_traces(values)
         share = 1 - structure.periods.rank / n
@@ -136,16 +148,53 @@ class Martingale:
         return Martingale(sample, structure, self.names, self.basis, self.by_unit, self.triangles)
 
 
+class _BlockMartingale(Martingale):
+    """The part of each unit's terms that some periods give, without serial correlation."""
+
+    def __init__(self, block: Block, structure: Structure, names: list[str], values: Values) -> None:
+        assert block.means is not None
+        share, means = _removed_share(structure, values, block.periods), block.means
+        x = {name: column - share * means.x[name] for name, column in block.x.items()}
+        net = replace(block, y=block.y - share * means.y, x=x)
+        super().__init__(net, structure, names, np.eye(len(names)), by_unit=True)
+
+    def _without_effects(self, panel: Array, values: Values) -> Array:
+        return panel
+
+    def _direction(self, values: Values) -> Array:
+        return np.full(self.design.y.shape[1], self.design.periods**-0.5)
+
+
+def _unit_terms(block: Design, structure: Structure, values: Values) -> Array:
+    """Each unit's term in each score: (parameters, n)."""
+    white = structure.whitening(values, block.periods)
+    covariances = structure.covariances(white)
+    quadratic = quadratic_forms(structure, white, covariances)
+    names = list(dict.fromkeys([*block.x, *quadratic]))
+    if isinstance(block, Block):
+        terms = _BlockMartingale(block, structure, names, values)(values)
+    else:
+        terms = Martingale(block, structure, names, np.eye(len(names)), by_unit=True)(values)
+    if not structure.units.has_ratio:
+        return terms
+
+    def of_residuals(operator: Kronecker) -> Array:
+        return block.apply(operator @ white.whitener, lambda design: design.disturbance(values))
+
+    # The scores of the variances and of the serial coefficient never mix units.
+    weighted = of_residuals(covariances.precision) / 2
+    for name in quadratic.keys() - structure.spaces.keys():
+        terms[names.index(name)] = np.einsum("it,it->i", weighted, of_residuals(quadratic[name]))
+    return terms
+
+
+def terms_task(structure: Structure, values: Values) -> Task[Array]:
+    """What `clustered_meat` needs of the data."""
+    return Task(_unit_terms, (structure, values))
+
+
 def clustered_meat(design: Design, structure: Structure, scores: Scores, values: Values) -> Array:
     """The covariance of the scores, from the spread of their terms over the units."""
-    terms = Martingale(design, structure, scores.names, scores.basis, by_unit=True)(values)
-    if structure.units.has_ratio:
-        # The scores of the variances and of the serial coefficient never mix units.
-        residuals = scores.residuals()
-        weighted = scores.precision.apply(residuals) / 2
-        for name in scores.quadratic.keys() - structure.spaces.keys():
-            terms[scores.names.index(name)] = np.einsum(
-                "it,it->i", weighted, scores.quadratic[name].apply(residuals)
-            )
+    terms = scores.basis.T @ design.reduce(terms_task(structure, values))
     terms -= terms.mean(axis=1, keepdims=True)
     return terms @ terms.T

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from spdpd._cache import cached_property
 from spdpd._inference.forms import Scores
+from spdpd._likelihood.blocks import Block
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.weighted import WeightedProducts
 from spdpd._linalg.blocks import rescaled, subtract_first_column
@@ -22,9 +24,7 @@ from spdpd._types import Array
 _LARGE = 5_000_000
 
 
-def _quadratic_forms(
-    structure: Structure, white: Whitening, covariances: Covariances
-) -> dict[str, Kronecker]:
+def quadratic_forms(structure: Structure, white: Whitening, covariances: Covariances) -> dict[str, Kronecker]:
     """For each parameter in the covariance of y, the derivative of that covariance times Omega^+."""
     generators = structure.generators(white.values)
     slopes: dict[str, Kronecker] = {}
@@ -70,26 +70,67 @@ def innovations(structure: Structure, white: Whitening, residuals: Array) -> lis
     return structure.units.innovations(white, _HeldResiduals(structure, white, residuals))
 
 
-def _expected_lag(design: Design, structure: Structure, params: Values, tolerance: float) -> Array:
+def expected_lag(design: Design, structure: Structure, params: Values, tolerance: float) -> Array:
     """The mean of W y, which is the mean column of the spatial lag."""
-    space, lag, mean = structure.lag_space, params["spatial_lag"], design.combination(params)
-    # With equal row sums, the lag of a period effect is a period effect.
-    if structure.periods.rank and space.row_sum is None:
-        mean += structure.periods.levels(structure, params, design.disturbance(params))
+    space, lag = structure.lag_space, params["spatial_lag"]
+
+    def systematic(part: Design) -> Array:
+        total = part.combination(params)
+        # With equal row sums, the lag of a period effect is a period effect.
+        if structure.periods.rank and space.row_sum is None:
+            total += structure.periods.levels(structure, params, part.disturbance(params))
+        return total
+
     # A level would swamp an iterative solve. Unit effects absorb it, or its image is known.
-    level_image = 0.0
+    mean, level_image = systematic(design), 0.0
     if not structure.units.keeps_means:
-        subtract_first_column(mean)
+        if isinstance(design, Block):
+            mean -= design.unit_means(systematic)
+        else:
+            subtract_first_column(mean)
     elif space.row_sum is not None:
-        level = float(mean.mean())
+        level = float(design.unit_means(systematic, mean).mean())
         mean -= level
         level_image = level * space.row_sum / (1 - lag * space.row_sum)
     mean, size = reduced(mean, tolerance)
-    mean = space.lag(space.solve(lag, mean, tolerance=tolerance))
+    mean = space.lag(space.solve(lag, mean, tolerance=tolerance, steady=True))
     mean = rescaled(mean, size, float)
     if level_image:
         mean += level_image
     return mean
+
+
+def score_parts(
+    regressors: list[str],
+    columns: list[str],
+    weighted: WeightedProducts | None,
+    structure: Structure,
+    white: Whitening,
+    tracer: Tracer,
+) -> dict[str, Any]:
+    """The fields of `Scores` that need no more of the data than the products of the mean ``columns``."""
+    covariances = structure.covariances(white)
+    quadratic = quadratic_forms(structure, white, covariances)
+    names, count = list(dict.fromkeys([*regressors, *quadratic, *columns])), len(regressors)
+    places = np.array([names.index(name) for name in columns], dtype=int)
+    basis, products = np.eye(len(names)), np.zeros((len(names), len(names)))
+    if weighted is not None:
+        # Columns that are not regressors are only freed of the regressors, and keep their scale.
+        weighted.triangle[count:, count:] = np.eye(len(columns) - count)
+        batch = {name: np.array([value]) for name, value in white.values.items() if name not in regressors}
+        (mean_products,), _ = weighted(batch, 1)
+        products[np.ix_(places, places)] = mean_products / white.sigma2
+        basis[np.ix_(places, places)] = weighted.basis
+    return {
+        "names": names,
+        "basis": basis,
+        "mean_products": products,
+        "quadratic": quadratic,
+        "precision": covariances.precision,
+        "kept": covariances.kept,
+        "tracer": tracer,
+        "periods": white.periods,
+    }
 
 
 def static_scores(
@@ -100,29 +141,20 @@ def static_scores(
     extra: Mapping[str, Array] | None = None,
 ) -> Scores:
     """The scores at ``params``, and with ``extra`` those of further regressors at zero."""
-    periods, regressors = design.y.shape[1], len(design.x)
-    white, projection = structure.whitening(params, periods), structure.projection(params)
-    covariances = structure.covariances(white)
+    white, projection = structure.whitening(params, design.periods), structure.projection(params)
     tracer = replace(tracer, projection=projection if structure.periods.lost else None)
 
     columns = dict(design.x)
     if "spatial_lag" in structure.spaces:
-        columns["spatial_lag"] = _expected_lag(design, structure, params, tracer.tolerance)
+        columns["spatial_lag"] = expected_lag(design, structure, params, tracer.tolerance)
     columns |= structure.units.mean_columns(white, lambda: design.disturbance(params))
     columns |= extra or {}
 
-    quadratic = _quadratic_forms(structure, white, covariances)
-    names = list(dict.fromkeys([*design.x, *quadratic, *columns]))
+    weighted = WeightedProducts.of(list(columns.values()), structure) if columns else None
+    parts = score_parts(list(design.x), list(columns), weighted, structure, white, tracer)
+    del weighted
+    names, basis = parts["names"], parts["basis"]
     places = np.array([names.index(name) for name in columns], dtype=int)
-    basis, products = np.eye(len(names)), np.zeros((len(names), len(names)))
-    if columns:
-        weighted = WeightedProducts.of(list(columns.values()), structure)
-        # Columns that are not regressors are only freed of the regressors, and keep their scale.
-        weighted.triangle[regressors:, regressors:] = np.eye(len(columns) - regressors)
-        batch = {name: np.array([value]) for name, value in white.values.items() if name not in design.x}
-        (mean_products,), _ = weighted(batch, 1)
-        products[np.ix_(places, places)] = mean_products / white.sigma2
-        basis[np.ix_(places, places)] = weighted.basis
 
     # The information matrix has no more use for this column, and its probes need the room.
     ordered = list(columns)
@@ -131,7 +163,7 @@ def static_scores(
 
     def correlate(whitened: Array) -> Array:
         if len(columns) < len(ordered):
-            columns["spatial_lag"] = _expected_lag(design, structure, params, tracer.tolerance)
+            columns["spatial_lag"] = expected_lag(design, structure, params, tracer.tolerance)
         if projection and not tracer.projection:
             # Estimated period effects take their part of the columns, as transformed ones do.
             whitened = projection(whitened)
@@ -146,15 +178,8 @@ def static_scores(
         return projection(whitened) if projection else whitened
 
     return Scores(
-        names=names,
-        basis=basis,
-        mean_products=products,
+        **parts,
         correlate=correlate,
-        quadratic=quadratic,
-        precision=covariances.precision,
-        kept=covariances.kept,
-        tracer=tracer,
-        periods=periods,
         residuals=residuals,
         innovations=lambda: innovations(structure, white, residuals()),
     )

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from spdpd._errors import DataError
 from spdpd._linalg.compress import triangle_of, weighted_sum
+from spdpd._linalg.operators import Kronecker
 from spdpd._linalg.space import Space
 from spdpd._panel.panel import Panel
+from spdpd._panel.unheld import Unheld
 from spdpd._structure.names import DYNAMIC, SPATIAL, VARIANCES, Values
 from spdpd._types import Array
 
@@ -21,9 +24,40 @@ _ROUNDING, _SAMPLED_UNITS = 1e-13, 1000
 _COLLINEAR, _INVOLVED = 1e-9, 1e-6
 
 
+R = TypeVar("R")
+# An (n, T) array that is linear in the columns of a design, and made of each period alone.
+Linear = Callable[["Design"], Array]
+
+
+@dataclass(frozen=True)
+class Task(Generic[R]):
+    """``function(block, *arguments)``, whose results for blocks of periods merge into that for the whole."""
+
+    function: Callable[..., R]
+    arguments: tuple[Any, ...] = ()
+    # If not, the outcome need not be fetched.
+    reads_outcome: bool = True
+
+    def __call__(self, block: Design) -> R:
+        return self.function(block, *self.arguments)
+
+
+class Columns(Protocol):
+    """What a design is built from: a `Panel`, or some of its periods."""
+
+    y: Array
+    x: dict[str, Array]
+    extra: dict[str, Array]
+    space: Space
+
+
 @dataclass
 class Design:
-    """The outcome and the regressors, as (n, T) arrays."""
+    """The outcome and the regressors, as (n, T) arrays.
+
+    What goes through `reduce`, `unit_means` and `apply` also works where the periods come in blocks: see
+    `spdpd._likelihood.blocks`.
+    """
 
     y: Array
     x: dict[str, Array]
@@ -31,11 +65,13 @@ class Design:
     lag: Space | None = None
     # The name of each regressor's Durbin term.
     durbin: dict[str, str] = field(default_factory=dict)
+    # The excluded instruments.
+    extra: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def build(
         cls,
-        panel: Panel,
+        panel: Columns,
         durbin: dict[str, str],
         intercept: bool,
         lag: Space | None = None,
@@ -54,12 +90,44 @@ class Design:
                 name: before if name == "time_lag" else (dynamic_space or panel.space).lag(before)
                 for name in dynamic
             }
-        return cls(y, x, lag, durbin)
+        extra = {name: np.ascontiguousarray(column[:, sample]) for name, column in panel.extra.items()}
+        return cls(y, x, lag, durbin, extra)
+
+    @property
+    def periods(self) -> int:
+        """The number of periods in the whole design."""
+        return self.y.shape[1]
+
+    def reduce(self, task: Task[R]) -> R:
+        """Do a task on all periods."""
+        return task(self)
+
+    def unit_means(self, make: Linear, values: Array | None = None) -> Array:
+        """The (n, 1) means over all periods of what ``make`` gives; ``values`` is that, if it is at hand."""
+        values = make(self) if values is None else values
+        return values @ np.full((self.periods, 1), 1 / self.periods)
+
+    def demeaned(self, make: Linear) -> Array:
+        """What ``make`` gives, less its unit means."""
+        values = make(self)
+        return values - self.unit_means(make, values)
+
+    def apply(self, operator: Kronecker, make: Linear) -> Array:
+        """An operator over all periods and units, times what ``make`` gives."""
+        return operator.apply(make(self))
+
+    def column(self, name: str) -> Array:
+        """One of the `regressors`."""
+        return self.lag.lag(self.y) if self.lag is not None and name == "spatial_lag" else self.x[name]
+
+    @property
+    def regressor_names(self) -> list[str]:
+        return list(self.x) if self.lag is None else [*self.x, "spatial_lag"]
 
     @property
     def regressors(self) -> dict[str, Array]:
         """The columns of X, and after them W y if the model has a lag."""
-        return self.x | ({} if self.lag is None else {"spatial_lag": self.lag.lag(self.y)})
+        return {name: self.column(name) for name in self.regressor_names}
 
     def combination(self, values: Values, leave: Sequence[str] = ()) -> Array:
         """``X beta``"""
@@ -76,6 +144,8 @@ class Design:
 
 
 def _same_for_all_units(column: Array) -> bool:
+    if isinstance(column, Unheld):
+        return column.common
     # The last period alone settles it for most columns. Unknown values say nothing.
     return not any((np.fmax.reduce(part) > np.fmin.reduce(part)).any() for part in (column[:, -1:], column))
 
@@ -108,16 +178,41 @@ def durbin_terms(panel: Panel, durbin: bool | str | Sequence[str]) -> tuple[dict
     return terms, common
 
 
+@dataclass(frozen=True)
+class Extents:
+    """The largest size of each column's values, in a sample of the units."""
+
+    largest: Array
+
+    @classmethod
+    def of(cls, columns: Iterable[Array]) -> Extents:
+        return cls(np.array([_largest(column) for column in columns]))
+
+    def merge(self, later: Extents) -> Extents:
+        return Extents(np.maximum(self.largest, later.largest))
+
+    def rounding(self, cells: int) -> Array:
+        """The length below which what is left of each column is rounding error."""
+        return _ROUNDING * self.largest * cells**0.5
+
+
+def _largest(column: Array) -> float:
+    sample = column[:: max(1, len(column) // _SAMPLED_UNITS)]
+    return float(np.fmax.reduce(np.abs(sample), axis=None, initial=0))
+
+
+def _roundings(columns: Iterable[Array]) -> list[float]:
+    return [_ROUNDING * _largest(column) * column.size**0.5 for column in columns]
+
+
 def dependent_column(
-    triangle: Array, columns: Sequence[Array], intercept: bool
+    triangle: Array, roundings: Iterable[float], intercept: bool
 ) -> tuple[int, list[int]] | None:
     """Find the first column that the effects and earlier columns explain, and which of those do.
 
     ``triangle`` is the R factor of the columns after the effects are removed.
     """
-    for j, column in enumerate(columns):
-        sample = column[:: max(1, len(column) // _SAMPLED_UNITS)]
-        rounding = _ROUNDING * float(np.fmax.reduce(np.abs(sample), axis=None, initial=0)) * column.size**0.5
+    for j, rounding in enumerate(roundings):
         # A column's distance from zero is no part of its variation.
         varying = triangle[1:, j] if intercept and j > 0 else triangle[:, j]
         if abs(triangle[j, j]) > max(rounding, _COLLINEAR * float(np.linalg.norm(varying))):
@@ -132,8 +227,14 @@ def dependent_column(
 
 def check_rank(triangle: Array, columns: dict[str, Array], regressors: int, effects: str | None) -> None:
     """Refuse regressors that are absorbed or collinear, and an outcome that they explain exactly."""
-    names = list(columns)
-    found = dependent_column(triangle, list(columns.values()), names[0] == INTERCEPT)
+    check_columns(triangle, list(columns), _roundings(columns.values()), regressors, effects)
+
+
+def check_columns(
+    triangle: Array, names: list[str], roundings: Iterable[float], regressors: int, effects: str | None
+) -> None:
+    """As `check_rank`, given the rounding error of each column."""
+    found = dependent_column(triangle, roundings, names[0] == INTERCEPT)
     if found is None:
         return
     place, explaining = found
@@ -154,7 +255,9 @@ def independent_columns(triangle: Array, columns: dict[str, Array]) -> list[str]
     """The columns that remain when each one that earlier ones explain is left out."""
     names = list(columns)
     while names and (
-        found := dependent_column(triangle, [columns[name] for name in names], names[0] == INTERCEPT)
+        found := dependent_column(
+            triangle, _roundings(columns[name] for name in names), names[0] == INTERCEPT
+        )
     ):
         del names[found[0]]
         triangle = triangle_of(np.delete(triangle, found[0], axis=1))

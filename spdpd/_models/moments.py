@@ -25,6 +25,7 @@ Q0 / sigma2 + Q1 / s1. With a spatial lag or endogenous regressors it is 2SLS on
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -34,9 +35,12 @@ import pandas as pd
 from spdpd._errors import BoundaryWarning, DataError, IdentificationWarning
 from spdpd._inference.covariances import COV_TYPES
 from spdpd._inference.estimates import Estimates
-from spdpd._likelihood.design import INTERCEPT, Design, check_rank
+from spdpd._likelihood.blocks import BlockedDesign
+from spdpd._likelihood.design import INTERCEPT, Design, check_columns
 from spdpd._linalg.compress import triangle_of
+from spdpd._linalg.space import Space
 from spdpd._models.base import Durbin, Model, Spatial
+from spdpd._moments.blocked import BlockedSystem
 from spdpd._moments.covariance import covariance
 from spdpd._moments.estimate import WEIGHTINGS, estimate
 from spdpd._moments.system import BETWEEN, WITHIN, System
@@ -47,6 +51,7 @@ from spdpd._progress import Setting, clocked
 from spdpd._results.moments import MomentFit, MomentResults
 from spdpd._structure.structure import Structure
 from spdpd._structure.units import FixedUnitEffects, RandomUnitEffects
+from spdpd._types import Array
 from spdpd._weights.weights import Weights
 
 Terms = str | Sequence[str] | None
@@ -138,7 +143,7 @@ class GeneralizedMoments(Model):
 
     def _build_system(self, endogenous: list[str], random: bool) -> System:
         design, given = self._design, self._panel.extra
-        regressors = design.regressors
+        regressors = design.regressor_names
         if repeated := [name for name in given if name in regressors or name == self._panel.outcome]:
             raise DataError(
                 f"The instrument {repeated[0]!r} is in the equation. List only excluded instruments: "
@@ -150,23 +155,16 @@ class GeneralizedMoments(Model):
         endogenous = [*endogenous, *spilled]
         if design.lag is not None:
             endogenous.append("spatial_lag")
-        sources = [*given.values(), *(self._panel.space.lag(column) for column in given.values() if spilled)]
-        excluded = list(sources)
-        if space := self._spaces.get("spatial_lag"):
-            # E(W y) is a series in W X, W^2 X, ... (Kelejian and Prucha 1998).
-            # With equal row sums, W 1 adds nothing.
-            skipped = endogenous if space.row_sum is None else [*endogenous, INTERCEPT]
-            for column in sources + [column for name, column in design.x.items() if name not in skipped]:
-                once = space.lag(column)
-                excluded += [once, space.lag(once)]
-        system = System(design.y, regressors, endogenous, excluded, self._spaces.get("spatial_error"), random)
+        excluded = partial(_excluded, endogenous=endogenous, spilled=self._panel.space if spilled else None)
+        kind = BlockedSystem if isinstance(design, BlockedDesign) else System
+        system = kind(design, endogenous, excluded, self._spaces.get("spatial_error"), random)
         if system.sizes[WITHIN] <= len(system.identified(WITHIN)):
             raise DataError(
                 f"{design.y.size} observations cannot support the effects and {system.count} regressors."
             )
         triangle = triangle_of(np.vstack(system.triangles)[:, : system.count + 1])
-        columns = regressors | {self._panel.outcome: design.y}
-        check_rank(triangle, columns, len(design.x), None if random else "individual")
+        names, roundings = [*regressors, self._panel.outcome], system.extents.rounding(design.y.size)
+        check_columns(triangle, names, roundings, len(design.x), None if random else "individual")
         system.check_instruments()
         return system
 
@@ -241,6 +239,22 @@ class GeneralizedMoments(Model):
                     "may be biased and its interval too short. Add stronger instruments.",
                     IdentificationWarning,
                 )
+
+
+def _excluded(design: Design, endogenous: list[str], spilled: Space | None) -> list[Array]:
+    """The excluded instruments. ``spilled`` is the weights of any endogenous regressor's Durbin term."""
+    sources = list(design.extra.values())
+    if spilled is not None:
+        sources += [spilled.lag(column) for column in design.extra.values()]
+    excluded, space = list(sources), design.lag
+    if space is not None:
+        # E(W y) is a series in W X, W^2 X, ... (Kelejian and Prucha 1998).
+        # With equal row sums, W 1 adds nothing.
+        skipped = endogenous if space.row_sum is None else [*endogenous, INTERCEPT]
+        for column in sources + [column for name, column in design.x.items() if name not in skipped]:
+            once = space.lag(column)
+            excluded += [once, space.lag(once)]
+    return excluded
 
 
 def _terms(option: str, given: Terms) -> list[str]:

@@ -11,7 +11,7 @@ from scipy.sparse import eye_array
 
 from spdpd._moments import forms
 from spdpd._moments.estimate import Estimate, expectations, sample_moments
-from spdpd._moments.system import BETWEEN, System
+from spdpd._moments.system import BETWEEN, WITHIN, System
 from spdpd._types import Array
 
 # A standard error needs no more digits.
@@ -29,14 +29,18 @@ def covariance(system: System, found: Estimate, cov_type: str) -> Array:
     if cov_type == "information" and not extra:
         return mapping @ block_diag(found.regression.covariance, quadratic) @ mapping.T
 
-    linear = [_linear_forms(system, found, p) for p in system.parts]
+    sums = [system.within_sum(part_sums, found, WITHIN, cov_type)]
+    if BETWEEN in system.parts:
+        sums.append(part_sums(system, found, BETWEEN, cov_type))
     if cov_type == "clustered":
-        scores = _clustered(system, found, linear)
+        first, second = zip(*sums, strict=True)
+        terms = np.vstack([sum(first), *second])
+        scores = terms @ terms.T
     else:
-        products = sum(v * block @ block.T for v, block in zip(found.variances, linear, strict=True))
-        scores = block_diag(products, quadratic)
+        products, squares = zip(*sums, strict=True)
+        scores = block_diag(np.tensordot(found.variances, products, axes=1), quadratic)
         if cov_type == "qml":
-            scores += _excess(system, found, linear)
+            scores += _excess(system, found, np.array(squares))
     return mapping @ scores @ mapping.T
 
 
@@ -75,7 +79,7 @@ def _inherited(system: System, found: Estimate) -> Array:
 
 def _linear_forms(system: System, found: Estimate, part: int) -> Array:
     """One row per linear score: its coefficients on this part of the innovations."""
-    width = 1 if part == BETWEEN else system.periods
+    width = 1 if part == BETWEEN else system.periods_held
     rows = np.zeros((system.count + len(system.parts) * len(system.endogenous), system.n, width))
     for row, combination in zip(rows, found.regression.influence[part].T, strict=False):
         row[:] = system.block(part, combination)
@@ -94,7 +98,7 @@ def _unfilter(system: System, coefficient: float, block: Array) -> Array:
     if error is None:
         return block
     if error.admits(coefficient):
-        return error.solve(coefficient, block, transposed=True, tolerance=_SOLVE_TOLERANCE)
+        return error.solve(coefficient, block, transposed=True, tolerance=_SOLVE_TOLERANCE, steady=True)
     from scipy.sparse.linalg import splu
 
     # Beyond the interval the matrix is indefinite, and needs pivoting.
@@ -105,33 +109,37 @@ def _innovations(system: System, found: Estimate, part: int) -> Array:
     return system.residuals(part, found.regression.coefficients, found.error)
 
 
-def _clustered(system: System, found: Estimate, linear: list[Array]) -> Array:
-    first, second = np.zeros((len(linear[0]), system.n)), []
-    for p in system.parts:
-        innovations = _innovations(system, found, p)
-        first += np.einsum("kit,it->ki", linear[p].reshape(len(first), *innovations.shape), innovations)
-        second.append(
-            forms.martingale_terms(innovations, system.error) / (system.sizes[p] * found.variances[p])
-        )
-    terms = np.vstack([first, *second])
-    return terms @ terms.T
+def part_sums(system: System, found: Estimate, part: int, cov_type: str) -> tuple[Array, Array | None]:
+    """What a covariance needs of one part, summed over the periods.
+
+    For clustering, each unit's terms in the linear scores and in the moments. Otherwise the products of the
+    linear forms and, for ``"qml"``, each unit's sum of squares.
+    """
+    linear = _linear_forms(system, found, part)
+    if cov_type == "information":
+        return linear @ linear.T, None
+    innovations = _innovations(system, found, part)
+    if cov_type == "qml":
+        return linear @ linear.T, np.einsum("it,it->i", innovations, innovations)
+    return (
+        np.einsum("kit,it->ki", linear.reshape(len(linear), *innovations.shape), innovations),
+        forms.martingale_terms(innovations, system.error) / (system.sizes[part] * found.variances[part]),
+    )
 
 
-def _excess(system: System, found: Estimate, linear: list[Array]) -> Array:
+def _excess(system: System, found: Estimate, squares: Array) -> Array:
     """What skewness and kurtosis add.
 
     They act only through each unit's sum of squares in each part and its mean, so the moments of
     those are estimated directly, and the cumulants of the two error components are never separated.
     """
-    innovations = [_innovations(system, found, p) for p in system.parts]
-    squares = np.array([np.einsum("it,it->i", block, block) for block in innovations])
     squares = squares / squares.mean(axis=1, keepdims=True) - 1
     diagonals = forms.diagonals(system.error, system.n) / system.n
     kurtosis = squares @ squares.T / system.n - np.diag(2 * system.n / system.sizes)
-    first = len(linear[0])
+    first = system.count + len(system.parts) * len(system.endogenous)
     excess = block_diag(np.zeros((first, first)), np.kron(kurtosis, diagonals @ diagonals.T))
     if BETWEEN in system.parts:
-        skewness = squares @ innovations[BETWEEN] / system.n
-        excess[first:, :first] = np.kron(skewness, diagonals @ linear[BETWEEN].T)
+        skewness = squares @ _innovations(system, found, BETWEEN) / system.n
+        excess[first:, :first] = np.kron(skewness, diagonals @ _linear_forms(system, found, BETWEEN).T)
         excess[:first, first:] = excess[first:, :first].T
     return excess

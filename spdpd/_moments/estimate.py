@@ -65,7 +65,7 @@ def estimate(system: System, weighting: str, iterations: int) -> Estimate:
 
 def sample_moments(system: System, part: int, coefficients: Array) -> Array:
     """The left side of equation (13) for one part, as polynomials in the spatial coefficient."""
-    return forms.polynomials(system.residuals(part, coefficients), system.error) / system.sizes[part]
+    return system.polynomials(part, coefficients) / system.sizes[part]
 
 
 def expectations(error: Space | None) -> Array:

@@ -26,8 +26,14 @@ def polynomials(residuals: Array, error: Space | None) -> Array:
     if error is None:
         return np.array([[np.vdot(residuals, residuals), 0, 0]])
     lagged = error.lag(residuals)
-    triangle = compress([residuals, lagged], [lagged], error)
-    g = triangle.T @ triangle
+    return polynomials_of(compress([residuals, lagged], [lagged], error))
+
+
+def polynomials_of(rows: Array) -> Array:
+    """As `polynomials`, from rows with the cross products of u, M u and M M u, or of u alone."""
+    g = rows.T @ rows
+    if len(g) == 1:
+        return np.array([[g[0, 0], 0, 0]])
     return np.array(
         [
             [g[0, 0], -2 * g[0, 1], g[1, 1]],

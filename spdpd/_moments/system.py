@@ -6,17 +6,23 @@ every regression, whatever the spatial coefficient and the variances are.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import fdtrc
 
 from spdpd._errors import DataError
+from spdpd._likelihood.design import Design, Extents
+from spdpd._likelihood.products import CrossProducts
 from spdpd._linalg.compress import compress, triangle_of, weighted_sum
 from spdpd._linalg.space import Space
+from spdpd._moments import forms
 from spdpd._types import Array
+
+R = TypeVar("R")
+Excluded = Callable[[Design], list[Array]]
 
 WITHIN, BETWEEN = 0, 1
 _PART_NAMES = {WITHIN: "within", BETWEEN: "between"}
@@ -53,39 +59,45 @@ class Strength(NamedTuple):
     partial_r2: float
 
 
+def columns_of(design: Design, excluded: Excluded) -> list[Array]:
+    """The regressors, the outcome and the excluded instruments."""
+    return [*design.regressors.values(), design.y, *excluded(design)]
+
+
+def products_of(columns: list[Array], count: int, error: Space | None) -> tuple[CrossProducts, Extents]:
+    """Of those columns and the spatial lags of the ``count`` regressors and the outcome."""
+    equation = columns[: count + 1]
+    lagged, (n, periods) = equation if error else [], columns[0].shape
+    means = np.empty((len(columns) + len(lagged), n))
+    within = compress(columns, lagged, error, demean=True, means=means)
+    return CrossProducts(len(columns), periods, within, means.T, None, None), Extents.of(equation)
+
+
 class System:
-    """The regression of ``y`` on ``regressors``, with disturbances that are autoregressive in ``error``.
+    """The regression of a design, with disturbances that are autoregressive in ``error``.
 
     Parameters
     ----------
-    y : ndarray
-    regressors : dict of ndarray
-        (n, T) arrays, the endogenous ones included.
+    design : Design
+        Its regressors include the endogenous ones.
     endogenous : sequence of str
-    excluded : sequence of ndarray
-        The instruments that are not regressors. Redundant ones do no harm.
+    excluded : callable
+        Gives the instruments that are not regressors, from a design. Redundant ones do no harm.
     error : Space, optional
     random : bool
         Whether the between part is used.
     """
 
     def __init__(
-        self,
-        y: Array,
-        regressors: dict[str, Array],
-        endogenous: Sequence[str],
-        excluded: Sequence[Array],
-        error: Space | None,
-        random: bool,
+        self, design: Design, endogenous: Sequence[str], excluded: Excluded, error: Space | None, random: bool
     ) -> None:
-        self.names, self.error = list(regressors), error
-        self.n, self.periods = y.shape
-        self.count = len(regressors)
+        self.names, self.error, self._excluded = design.regressor_names, error, excluded
+        self.n, self.periods = design.y.shape
+        self.count = len(self.names)
         self.endogenous = [j for j, name in enumerate(self.names) if name in endogenous]
-        self._columns = [*regressors.values(), y, *excluded]
-        lagged = self._columns[: self.count + 1] if error else []
-        self._means = np.empty((len(self._columns) + len(lagged), self.n))
-        self.triangles = [compress(self._columns, lagged, error, demean=True, means=self._means)]
+        products, self.extents = self._read(design)
+        self._width = products.count
+        self.triangles, self._means = [products.within], np.ascontiguousarray(products.means.T)
         self._means *= self.periods**0.5
         between = compress(list(self._means[:, :, None]))
         self._floors = _REDUNDANT * np.linalg.norm(np.vstack([self.triangles[WITHIN], between]), axis=0)
@@ -96,11 +108,28 @@ class System:
         self.parts = range(len(self.triangles))
         self.sizes = np.array(sizes)
         self._exogenous = [j for j in range(self.count) if j not in self.endogenous]
-        self._offered = [*self._exogenous, *range(self.count + 1, len(self._columns))]
+        self._offered = [*self._exogenous, *range(self.count + 1, self._width)]
         self._instruments = [
             self._independent(self.triangles[p], self._offered) for p in self.parts if self.endogenous
         ]
         self._bases = [np.linalg.qr(self.triangles[p][:, kept]) for p, kept in enumerate(self._instruments)]
+
+    def _read(self, design: Design) -> tuple[CrossProducts, Extents]:
+        self._columns = columns_of(design, self._excluded)
+        return products_of(self._columns, self.count, self.error)
+
+    @property
+    def periods_held(self) -> int:
+        """How many periods `block` gives."""
+        return self._columns[0].shape[1]
+
+    def within_sum(self, function: Callable[..., R], *arguments: Any) -> R:
+        """``function(system, *arguments)``, which sums over the periods of `block` in the within part."""
+        return function(self, *arguments)
+
+    def polynomials(self, part: int, coefficients: Array) -> Array:
+        """The `forms.polynomials` of one part's residuals."""
+        return forms.polynomials(self.residuals(part, coefficients), self.error)
 
     def identified(self, part: int) -> list[int]:
         """The regressors that one part alone can tell apart."""
@@ -115,7 +144,7 @@ class System:
         """The combinations of the columns that give ``(I - coefficient M) [regressors, y]``."""
         combinations = np.eye(len(self._means), self.count + 1)
         if self.error:
-            combinations[len(self._columns) :] = -coefficient * np.eye(self.count + 1)
+            combinations[self._width :] = -coefficient * np.eye(self.count + 1)
         return combinations
 
     def regress(
@@ -146,7 +175,7 @@ class System:
         means = (combination @ self._means)[:, None]
         if part == BETWEEN:
             return means
-        plain, lagged = np.split(combination, [len(self._columns)])
+        plain, lagged = np.split(combination, [self._width])
         total = self._sum(plain)
         if self.error and lagged.any():
             total += self.error.lag(self._sum(lagged))
@@ -211,7 +240,7 @@ class System:
         )
 
     def _sum(self, weights: Array) -> Array:
-        return weighted_sum(zip(weights, self._columns, strict=False), (self.n, self.periods))
+        return weighted_sum(zip(weights, self._columns, strict=False), self._columns[0].shape)
 
     def _independent(self, triangle: Array, candidates: Sequence[int]) -> list[int]:
         present = np.linalg.norm(triangle, axis=0) > self._floors

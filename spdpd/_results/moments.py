@@ -21,7 +21,7 @@ class MomentFit(Fitted):
     moments: Estimate
 
     def effects_at(self, values: Values) -> Effects:
-        means = self.design.disturbance(values).mean(axis=1)
+        means = self.design.unit_means(lambda design: design.disturbance(values))[:, 0]
         if "sigma2_effect" not in values:
             return Effects(means, None)
         within, between = self.moments.variances
