@@ -9,7 +9,7 @@ from pathlib import Path
 
 from spdpd._errors import DataError
 
-_GIB = 2**30
+GIB = 2**30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Asking the system costs as much as a small fit, and any machine has this much.
 _ALWAYS_FITS = 2**24
@@ -31,11 +31,21 @@ def _machine_limit() -> float:
     return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
-def require(nbytes: float, what: str, error: type[ValueError] = DataError) -> None:
-    """Raise if ``what`` needs more memory than this process can ever have.
+def limit(error: type[ValueError] = DataError) -> float:
+    """Return the bytes that this process can ever have.
 
-    The limit is the least of the physical memory, the container's limit and the address-space
-    limit. ``SPDPD_MEMORY_GB`` replaces it.
+    That is the least of the physical memory, the container's limit and the address-space limit.
+    ``SPDPD_MEMORY_GB`` replaces it.
+    """
+    chosen = os.environ.get("SPDPD_MEMORY_GB")
+    try:
+        return float(chosen) * GIB if chosen else _machine_limit()
+    except ValueError:
+        raise error(f"SPDPD_MEMORY_GB must be a number of gigabytes, not {chosen!r}.") from None
+
+
+def require(nbytes: float, what: str, error: type[ValueError] = DataError) -> None:
+    """Raise if ``what`` needs more memory than the `limit`.
 
     Parameters
     ----------
@@ -46,15 +56,11 @@ def require(nbytes: float, what: str, error: type[ValueError] = DataError) -> No
     error : type
         The exception to raise.
     """
-    chosen = os.environ.get("SPDPD_MEMORY_GB")
-    if not chosen and nbytes <= _ALWAYS_FITS:
+    if nbytes <= _ALWAYS_FITS and not os.environ.get("SPDPD_MEMORY_GB"):
         return
-    try:
-        limit = float(chosen) * _GIB if chosen else _machine_limit()
-    except ValueError:
-        raise error(f"SPDPD_MEMORY_GB must be a number of gigabytes, not {chosen!r}.") from None
-    if nbytes > limit:
+    most = limit(error)
+    if nbytes > most:
         raise error(
-            f"Not enough memory: {what} needs about {nbytes / _GIB:,.2f} GB, and the limit here is "
-            f"{limit / _GIB:,.2f} GB. Make the job smaller, or set SPDPD_MEMORY_GB to change the limit."
+            f"Not enough memory: {what} needs about {nbytes / GIB:,.2f} GB, and the limit here is "
+            f"{most / GIB:,.2f} GB. Make the job smaller, or set SPDPD_MEMORY_GB to change the limit."
         )

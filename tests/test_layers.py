@@ -21,6 +21,7 @@ LAYERS = [
     {"_inference"},
     {"_irregular"},
     {"_results"},
+    {"_partitioned"},
     {"_models"},
     {"diagnostics", "simulate", "plot"},
     {"_report"},
@@ -86,6 +87,8 @@ def test_libraries_that_few_fits_need_are_loaded_on_first_use():
     code = "import sys, spdpd; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     slow = {
+        "dask",
+        "distributed",
         "formulaic",
         "joblib",
         "matplotlib",

@@ -66,7 +66,9 @@ def flag(option: str) -> str:
 
 
 def _add_fit(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="a long table: CSV, TSV, Parquet, Stata or Excel")
+    parser.add_argument(
+        "data", metavar="DATA", help="a long table: CSV, TSV, Stata, Excel, or a Parquet file or folder"
+    )
     parser.add_argument(
         "--weights",
         required=True,
@@ -158,11 +160,13 @@ def build_parser() -> ArgumentParser:
     commands: Any = parser.add_subparsers(dest="command", required=True)
     fit = commands.add_parser("fit", help="fit a model to a data file and a weights file", allow_abbrev=False)
     _add_fit(fit)
+    fit.add_argument("--scheduler", metavar="ADDRESS", help="the Dask cluster that is to read Parquet data")
     report = commands.add_parser(
         "report", help="write the whole analysis as one web page", allow_abbrev=False
     )
     report.add_argument("--output", required=True, metavar="FILE.html", help="the page to write")
     _add_fit(report)
+    report.set_defaults(scheduler=None)
     demo = commands.add_parser("demo", help="fit a simulated county-sized panel", allow_abbrev=False)
     demo.add_argument("--seed", type=int, default=0, help="seed of the simulation")
     for command in (fit, report, demo):

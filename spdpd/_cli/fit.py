@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from spdpd._cli.arguments import SPATIAL, TABLE_FORMATS, UsageError
+from spdpd._cli.blocks import running
 from spdpd._cli.inputs import read_inputs
 from spdpd._cli.weights import main_files
 
@@ -62,7 +63,9 @@ def printed(fit: Any, arguments: Namespace) -> str:
 def run_fit(arguments: Namespace) -> str:
     """Fit the model that the flags describe, and return what to print."""
     check_outputs(arguments)
-    fit = read_inputs(arguments).study.fit()
-    output = printed(fit, arguments)
-    save(fit, arguments)
+    study = read_inputs(arguments).study
+    with running(arguments):
+        fit = study.fit()
+        output = printed(fit, arguments)
+        save(fit, arguments)
     return output

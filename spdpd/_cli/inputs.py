@@ -11,6 +11,7 @@ import pandas as pd
 
 import spdpd
 from spdpd._cli.arguments import FIT_OPTIONS, MODEL_OPTIONS, MODELS, SPATIAL, TERM_LISTS, UsageError, flag
+from spdpd._cli.blocks import in_blocks, listed_units
 from spdpd._cli.restrict import check_formula
 from spdpd._cli.weights import (
     WeightsFile,
@@ -22,6 +23,7 @@ from spdpd._cli.weights import (
 )
 from spdpd._panel.absorb import parse_absorb
 from spdpd._panel.formula import Side, parse, parse_terms
+from spdpd._partitioned.opening import InBlocks
 from spdpd._report.study import Study
 
 # A comma that is outside backticks and brackets.
@@ -101,22 +103,26 @@ def _reading(arguments: Namespace, sides: list[Side], ids: pd.Index | None) -> d
     }
 
 
-def _read_files(
-    arguments: Namespace, sides: list[Side], main: list[str], others: list[str]
-) -> tuple[pd.DataFrame, dict[str, Any], dict[str, WeightsFile]]:
-    """Read the data and each weights file, first whichever tells the other how to name the units."""
+def _read_data(arguments: Namespace, reading: dict[str, Any]) -> pd.DataFrame | InBlocks:
     from spdpd._files.tables import read_table
 
+    return in_blocks(arguments, reading["columns"]) or read_table(arguments.data, **reading)
+
+
+def _read_files(
+    arguments: Namespace, sides: list[Side], main: list[str], others: list[str]
+) -> tuple[pd.DataFrame | InBlocks, dict[str, Any], dict[str, WeightsFile]]:
+    """Read the data and each weights file, first whichever tells the other how to name the units."""
     paths = list(dict.fromkeys([*main, *others]))
     if takes_ids_from_data(arguments):
         reading = _reading(arguments, sides, None)
-        data = read_table(arguments.data, **reading)
-        listed = data[arguments.unit].dropna().unique()
+        data = _read_data(arguments, reading)
+        listed = listed_units(data, arguments.unit).unique()
         return data, reading, {path: read_weights(arguments, path, listed) for path in paths}
     ids = given_ids(arguments)
     files = {path: read_weights(arguments, path, ids) for path in paths}
     reading = _reading(arguments, sides, known_names([files[path].weights for path in main]))
-    return read_table(arguments.data, **reading), reading, files
+    return _read_data(arguments, reading), reading, files
 
 
 def read_inputs(arguments: Namespace) -> Inputs:
@@ -137,9 +143,9 @@ def read_inputs(arguments: Namespace) -> Inputs:
     main_paths = [main] if isinstance(main, str) else list(main.values())
     data, reading, files = _read_files(arguments, sides, main_paths, list(term_files.values()))
     if arguments.subset_weights:
+        units = listed_units(data, arguments.unit)
         files = {
-            path: file.cut(data[arguments.unit], of_a_period=path in by_period.values())
-            for path, file in files.items()
+            path: file.cut(units, of_a_period=path in by_period.values()) for path, file in files.items()
         }
     weights = {path: file.weights for path, file in files.items()}
     study = Study(

@@ -18,9 +18,10 @@ _ROUNDING = 1e-13
 def _pandas_reader(arguments: Namespace, inputs: Inputs) -> tuple[str, dict[str, Any]]:
     """Return the function of pandas that suits the data file, and its options."""
     from spdpd._files.rows import EXCEL
+    from spdpd._files.tables import is_parquet
 
     kind, data = Path(arguments.data).suffix.lower(), inputs.study.data
-    if kind in (".parquet", ".pq"):
+    if is_parquet(arguments.data):
         return "read_parquet", {"columns": list(data)}
     if kind == ".dta":
         return "read_stata", {"columns": list(data), "convert_categoricals": False}

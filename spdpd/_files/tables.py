@@ -1,7 +1,7 @@
 """Data files: CSV, TSV, Parquet, Stata and Excel."""
 
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import dropwhile, islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,32 +13,34 @@ import pyarrow as pa
 from spdpd._errors import DataError
 from spdpd._files import rows
 from spdpd._files.numbers import TextColumn, decimal_mark, read_numbers, texts
+from spdpd._files.parquet import SUFFIXES, ParquetData
 from spdpd._files.source import Source
 from spdpd._files.stata import read_dta, value_labels
+from spdpd._memory import require
 from spdpd._tabular.frames import no_such_column
 from spdpd._tabular.labels import find
 from spdpd._types import Array
 
 # Rows that are held as Python strings at once, before they are packed.
 _CHUNK_ROWS = 20_000
-# A cell of a Parquet file is held about three times over, in eight bytes.
-_BYTES_PER_CELL = 24
 
 
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
-def _match(source: Source, header: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
+def _match(
+    fault: Callable[[str], ValueError], header: Sequence[str], wanted: Sequence[str]
+) -> dict[str, int]:
     """Find each wanted column by its name or, failing that, without regard to case and spacing."""
     positions = {}
     for name in wanted:
         found = [place for place, other in enumerate(header) if other == name]
         found = found or [place for place, other in enumerate(header) if _folded(other) == _folded(name)]
         if not found:
-            raise source.fault(str(no_such_column(name, filter(None, header), "the command")))
+            raise fault(str(no_such_column(name, filter(None, header), "the command")))
         if len(found) > 1:
-            raise source.fault(f"several columns are named {name!r}. Rename all but one.")
+            raise fault(f"several columns are named {name!r}. Rename all but one.")
         positions[name] = found[0]
     return positions
 
@@ -80,7 +82,7 @@ def _collect(
 ) -> tuple[dict[str, TextColumn], Array]:
     """Gather the wanted columns below the header, and the line of each row."""
     header_line, names = header
-    positions = _match(source, names, wanted)
+    positions = _match(source.fault, names, wanted)
     width = rows.used_width(names)
     body = dropwhile(lambda row: row[0] <= header_line, reading())
     parts: dict[str, list[Any]] = {name: [] for name in positions}
@@ -127,28 +129,34 @@ def _from_rows(
     return pd.DataFrame(result, index=pd.Index(lines, name="line"), copy=False)
 
 
-def _from_parquet(source: Source, wanted: Sequence[str]) -> pd.DataFrame:
-    from pyarrow import parquet
+def is_parquet(path: str | Path) -> bool:
+    """Tell whether a path is a Parquet file by its extension, or a folder."""
+    return Path(path).suffix.lower() in SUFFIXES or Path(path).is_dir()
 
-    try:
-        with parquet.ParquetFile(source.path) as file:
-            source.require(_BYTES_PER_CELL * file.metadata.num_rows * len(wanted))
-            header = file.schema_arrow.names
-            names = {name: header[place] for name, place in _match(source, header, wanted).items()}
-            # Without pandas' own metadata, which may be damaged, a saved index is a column like any other.
-            columns = file.read(list(set(names.values()))).replace_schema_metadata()
-            columns.validate(full=True)
-            table = columns.to_pandas(date_as_object=False)
-    except DataError:
-        raise
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise source.unreadable("Parquet", error) from None
-    return pd.DataFrame({name: table[own] for name, own in names.items()}, copy=False)
+
+def open_parquet(path: str | Path, wanted: Sequence[str]) -> ParquetData:
+    """Read the footers, and let the wanted columns go by the names under which they were asked for."""
+    data = ParquetData(path)
+
+    def fault(message: str) -> ValueError:
+        return DataError(f"{data.path.name}: {message}")
+
+    places = _match(fault, data.columns, wanted)
+    data.aliases = {
+        name: data.columns[place] for name, place in places.items() if data.columns[place] != name
+    }
+    return data
+
+
+def _from_parquet(path: str | Path, wanted: Sequence[str]) -> pd.DataFrame:
+    data = open_parquet(path, wanted)
+    require(data.memory(len(wanted)), f"reading {data.path.name}")
+    return data.read(wanted, indexed=False)
 
 
 def _from_stata(source: Source, wanted: Sequence[str], ids: pd.Index | None) -> pd.DataFrame:
     table = read_dta(source)
-    positions = _match(source, list(table.columns), wanted)
+    positions = _match(source.fault, list(table.columns), wanted)
     frame = pd.DataFrame({name: table.iloc[:, place] for name, place in positions.items()}, copy=False)
     unit = wanted[0]
     named = None if ids is None else value_labels(source, table, positions[unit])
@@ -177,7 +185,7 @@ def read_table(
     Parameters
     ----------
     path : str or Path
-        Parquet, Stata or Excel by its extension; delimited text otherwise.
+        Parquet, Stata or Excel by its extension, or a folder of Parquet files; delimited text otherwise.
     columns : list of str
         The unit column first. They also show which row is the header.
     labels : collection of str
@@ -188,10 +196,10 @@ def read_table(
     encoding, separator, decimal, sheet : str, optional
         By default they are found from the file.
     """
-    source = Source(Path(path), encoding=encoding, decimal=decimal)
     wanted = list(dict.fromkeys(columns))
-    if source.kind in (".parquet", ".pq"):
-        return _from_parquet(source, wanted)
+    if is_parquet(path):
+        return _from_parquet(path, wanted)
+    source = Source(Path(path), encoding=encoding, decimal=decimal)
     if source.kind == ".dta":
         return _from_stata(source, wanted, ids)
     return _from_rows(source, wanted, labels, separator, sheet)

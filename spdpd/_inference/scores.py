@@ -8,7 +8,7 @@ import numpy as np
 
 from spdpd._cache import cached_property
 from spdpd._inference.forms import Scores
-from spdpd._likelihood.blocks import Block
+from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.weighted import WeightedProducts
 from spdpd._linalg.blocks import rescaled, subtract_first_column
@@ -70,28 +70,37 @@ def innovations(structure: Structure, white: Whitening, residuals: Array) -> lis
     return structure.units.innovations(white, _HeldResiduals(structure, white, residuals))
 
 
-def expected_lag(design: Design, structure: Structure, params: Values, tolerance: float) -> Array:
+def _systematic(design: Design, structure: Structure, params: Values) -> Array:
+    total = design.combination(params)
+    # With equal row sums, the lag of a period effect is a period effect.
+    if structure.periods.rank and structure.lag_space.row_sum is None:
+        total += structure.periods.levels(structure, params, design.disturbance(params))
+    return total
+
+
+def level_of(design: BlockedDesign, structure: Structure, params: Values) -> Array:
+    """The level that `expected_lag` would take off the whole design, for its blocks to share."""
+    if structure.units.keeps_means:
+        return np.array(_systematic(design.means, structure, params).mean())
+    return _systematic(design.first_period, structure, params)
+
+
+def expected_lag(
+    design: Design, structure: Structure, params: Values, tolerance: float, level: Array | None = None
+) -> Array:
     """The mean of W y, which is the mean column of the spatial lag."""
-    space, lag = structure.lag_space, params["spatial_lag"]
-
-    def systematic(part: Design) -> Array:
-        total = part.combination(params)
-        # With equal row sums, the lag of a period effect is a period effect.
-        if structure.periods.rank and space.row_sum is None:
-            total += structure.periods.levels(structure, params, part.disturbance(params))
-        return total
-
+    space, lag, mean = structure.lag_space, params["spatial_lag"], _systematic(design, structure, params)
     # A level would swamp an iterative solve. Unit effects absorb it, or its image is known.
-    mean, level_image = systematic(design), 0.0
-    if not structure.units.keeps_means:
-        if isinstance(design, Block):
-            mean -= design.unit_means(systematic)
-        else:
-            subtract_first_column(mean)
-    elif space.row_sum is not None:
-        level = float(design.unit_means(systematic, mean).mean())
+    level_image = 0.0
+    if structure.units.keeps_means:
+        if space.row_sum is not None:
+            overall = float(mean.mean() if level is None else level)
+            mean -= overall
+            level_image = overall * space.row_sum / (1 - lag * space.row_sum)
+    elif level is None:
+        subtract_first_column(mean)
+    else:
         mean -= level
-        level_image = level * space.row_sum / (1 - lag * space.row_sum)
     mean, size = reduced(mean, tolerance)
     mean = space.lag(space.solve(lag, mean, tolerance=tolerance, steady=True))
     mean = rescaled(mean, size, float)

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from spdpd._inference.forms import Scores
-from spdpd._inference.scores import expected_lag, score_parts, static_scores
+from spdpd._inference.scores import expected_lag, level_of, score_parts, static_scores
 from spdpd._likelihood.blocks import BlockedDesign, on_means
 from spdpd._likelihood.design import Design, Task
 from spdpd._likelihood.products import CrossProducts
@@ -23,14 +23,24 @@ from spdpd._structure.whitening import Innovation, Powers, Whitening
 from spdpd._types import Array
 
 
-def _mean_products(block: Design, structure: Structure, params: Values, tolerance: float) -> CrossProducts:
-    return CrossProducts.of([*block.x.values(), expected_lag(block, structure, params, tolerance)], structure)
+def _mean_products(
+    block: Design, structure: Structure, params: Values, tolerance: float, level: Array
+) -> CrossProducts:
+    lag = expected_lag(block, structure, params, tolerance, level)
+    return CrossProducts.of([*block.x.values(), lag], structure)
 
 
-def lag_task(structure: Structure, params: Values, tracer: Tracer) -> Task[CrossProducts]:
+def lag_task(
+    design: BlockedDesign, structure: Structure, params: Values, tracer: Tracer
+) -> Task[CrossProducts]:
     """The cross products of X and the mean of W y."""
-    levels = bool(structure.periods.rank) and structure.lag_space.row_sum is None
-    return Task(_mean_products, (structure, params, tracer.tolerance), reads_outcome=levels)
+    return Task(
+        _mean_products,
+        (structure, params, tracer.tolerance),
+        derived=(level_of(design, structure, params),),
+        reads_outcome=bool(structure.periods.rank) and structure.lag_space.row_sum is None,
+        reads_means=False,
+    )
 
 
 def _powers(block: Design, structure: Structure, params: Values) -> tuple[Powers, Powers | None]:
@@ -92,7 +102,10 @@ def _summed_scores(design: BlockedDesign, structure: Structure, params: Values, 
     assert design.products is not None
     white, columns, products = structure.whitening(params, design.periods), list(design.x), None
     if "spatial_lag" in structure.spaces:
-        columns, products = [*columns, "spatial_lag"], design.reduce(lag_task(structure, params, tracer))
+        columns, products = (
+            [*columns, "spatial_lag"],
+            design.reduce(lag_task(design, structure, params, tracer)),
+        )
     elif columns:
         products = design.products.select(range(len(columns)))
     weighted = None if products is None else WeightedProducts(products, structure)

@@ -15,6 +15,7 @@ import numpy as np
 from spdpd._likelihood.design import Design, Linear, Task
 from spdpd._likelihood.products import CrossProducts
 from spdpd._linalg.operators import Kronecker, apply
+from spdpd._progress import Setting
 from spdpd._types import Array
 
 R = TypeVar("R")
@@ -27,6 +28,8 @@ class ByPeriod:
     values: Array
 
     def merge(self, later: ByPeriod) -> ByPeriod:
+        if not later.values.size:
+            return self
         return ByPeriod(np.concatenate([self.values, later.values], axis=-1))
 
 
@@ -98,6 +101,10 @@ class BlockedDesign(Design):
         """Let the next pass do a further task, whose result `reduce` then has at hand."""
         raise NotImplementedError
 
+    def show_progress(self, setting: Setting) -> None:
+        """Say how further passes show their progress."""
+        raise NotImplementedError
+
     def by_row(self, function: Callable[[Block], Array], name: str) -> Any:
         """The values that a function gives each block's cells, as a lazy series on the caller's index."""
         raise NotImplementedError
@@ -105,6 +112,10 @@ class BlockedDesign(Design):
     @property
     def means(self) -> Design:
         """The unit means of the columns, as a design of one period."""
+        raise NotImplementedError
+
+    @property
+    def first_period(self) -> Design:
         raise NotImplementedError
 
     @property

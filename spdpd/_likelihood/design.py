@@ -31,15 +31,18 @@ Linear = Callable[["Design"], Array]
 
 @dataclass(frozen=True)
 class Task(Generic[R]):
-    """``function(block, *arguments)``, whose results for blocks of periods merge into that for the whole."""
+    """A function of a design, whose results for blocks of periods merge into that for the whole."""
 
     function: Callable[..., R]
     arguments: tuple[Any, ...] = ()
-    # If not, the outcome need not be fetched.
+    # Further arguments that follow from those, so that two tasks are compared without them.
+    derived: tuple[Any, ...] = field(default=(), compare=False)
+    # If not, the outcome need not be read, and the unit means need not be sent to the blocks.
     reads_outcome: bool = True
+    reads_means: bool = True
 
     def __call__(self, block: Design) -> R:
-        return self.function(block, *self.arguments)
+        return self.function(block, *self.arguments, *self.derived)
 
 
 class Columns(Protocol):

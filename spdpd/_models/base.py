@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -16,12 +16,14 @@ from spdpd._errors import (
 from spdpd._inference import cautions
 from spdpd._inference.covariances import identified
 from spdpd._inference.estimates import Estimates, Settings
+from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._likelihood.design import Design, durbin_terms
 from spdpd._linalg.space import Space
 from spdpd._notes import Note, announce
 from spdpd._options import choose, named_values
-from spdpd._panel.build import build_panel
 from spdpd._panel.panel import Panel
+from spdpd._panel.unheld import Unheld, needs_memory
+from spdpd._partitioned.opening import open_panel
 from spdpd._progress import Setting
 from spdpd._results.fitted import Fitted
 from spdpd._results.unequal import unequal_variance_notes
@@ -50,6 +52,8 @@ class Model:
     _design: Design
     _structure: Structure
     _title: str
+    # Whether the model can be fitted to data that is read in blocks of periods.
+    _takes_blocks = False
 
     def __init__(
         self,
@@ -75,10 +79,12 @@ class Model:
                     f"{option} must be True, False or a Weights object, not a {type(value).__name__}."
                 )
         others = {option: value for option, value in spatial.items() if isinstance(value, Weights)}
-        self._panel: Panel = build_panel(
+        self._panel: Panel = open_panel(
             formula,
             data,
             weights,
+            obstacle=self._obstacle_to_blocks(spatial, options, heteroskedastic),
+            all_durbin=isinstance(durbin, bool | np.bool_) and bool(durbin),
             unit=unit,
             time=time,
             unbalanced=unbalanced,
@@ -133,6 +139,48 @@ class Model:
         if extra:
             self._arguments["instruments"] = list(extra)
 
+    def _obstacle_to_blocks(
+        self, spatial: Mapping[str, Spatial], options: Mapping[str, Any], heteroskedastic: bool
+    ) -> str | None:
+        """What keeps this model from being fitted in blocks of periods, why, and the nearest that can be."""
+        if not self._takes_blocks:
+            return (
+                f"the model {type(self).__name__}, which is made for panels that fit in memory. "
+                "FixedEffects, Pooled, RandomEffects, GeneralizedMoments and Dynamic read blocks."
+            )
+        if spatial.get("ma"):
+            return (
+                "ma: moving-average errors filter the data again at every step of the search. Use error=True."
+            )
+        if options.get("serial"):
+            return (
+                "serial=True: AR(1) errors tie each block to all the others. Use cov_type='clustered', which "
+                "allows for any serial correlation."
+            )
+        if heteroskedastic:
+            return (
+                "heteroskedastic=True: that estimator goes over the data at every step. Use "
+                "cov_type='clustered' for standard errors that allow for unequal variances."
+            )
+        return None
+
+    @property
+    def _in_blocks(self) -> bool:
+        return isinstance(self._panel.y, Unheld)
+
+    def _build_design(self, intercept: bool, lags: Sequence[str] | None = None, spread: int = 1) -> Design:
+        """Collect the columns. Work on a block may hold ``spread`` times as many."""
+        panel, structure = self._panel, self._structure
+        arguments = self._durbin, intercept, structure.spaces.get("spatial_lag"), lags, structure.lag_space
+        if not self._in_blocks:
+            return Design.build(panel, *arguments)
+        from spdpd._partitioned.design import PartitionedDesign
+
+        filters = [
+            structure.spaces[name] for name in ("spatial_lag", "spatial_error") if name in structure.spaces
+        ]
+        return PartitionedDesign(cast(Any, panel), filters, *arguments, spread)
+
     def _lasting(self, weights: Any) -> Weights | dict[Any, Weights]:
         """The weights as they were given, in a form that the caller cannot change."""
         if isinstance(weights, Mapping):
@@ -151,6 +199,8 @@ class Model:
         Warnings about the input are given again. A static relative of a dynamic model also fits the period
         of the initial values.
         """
+        if self._in_blocks:
+            raise needs_memory("A comparison with other models")
         taken = signature(kind).parameters
         for option in _SAMPLE_OPTIONS:
             if self._options.get(option) and option not in taken:
@@ -170,6 +220,8 @@ class Model:
         self, cov_type: str, cov_types: tuple[str, ...], logdet: str, seed: int, progress: Setting
     ) -> Settings:
         choose(f"cov_type of {type(self).__name__}", cov_type, cov_types)
+        if self._in_blocks:
+            cast(BlockedDesign, self._design).show_progress(progress)
         return Settings(cov_type, logdet, seed, progress)
 
     def _finish(

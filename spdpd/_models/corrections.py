@@ -8,19 +8,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from spdpd._errors import AccuracyWarning, BiasWarning, BoundaryWarning
+from spdpd._errors import AccuracyWarning, BiasWarning, BoundaryWarning, DataError
 from spdpd._inference.cautions import NO_ROOT
 from spdpd._inference.covariances import score_covariance
 from spdpd._inference.estimates import Estimates, Settings
-from spdpd._inference.fixed_t import FixedT
+from spdpd._inference.fixed_t import FixedT, unit_sums_task
 from spdpd._inference.forms import covariance
-from spdpd._inference.scores import static_scores
+from spdpd._inference.summed import lag_task, scores_of
+from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.dynamics import analytic_bias
 from spdpd._likelihood.search import PROMISE
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._linalg.matrix import EXACT_UNITS
-from spdpd._linalg.traces import ROUGHLY, SPREAD
+from spdpd._linalg.traces import ROUGHLY, SPREAD, Tracer
+from spdpd._models.foresight import expect_covariance, expect_rsquared
 from spdpd._notes import Note
 from spdpd._structure.structure import Structure
 from spdpd._types import Array
@@ -109,15 +111,19 @@ class Corrections:
         try:
             with np.errstate(all="ignore"):
                 fixed = self._fixed_t()
-        except ValueError:
+        except ValueError as error:
+            if isinstance(error, DataError) and isinstance(self.design, BlockedDesign):
+                raise
             return None
         return fixed if np.isfinite(fixed.covariance("information")).all() else None
 
     def _choose(self) -> Corrected:
+        fault = self._too_short()
+        if fault is None and isinstance(self.design, BlockedDesign) and self.design.lag is not None:
+            self.design.expect(lag_task(self.design, self.structure, self.found.params, self._shift_tracer()))
         fixed = self._benchmark()
         if fixed is None:
             return self._analytic().noting(_UNCHECKED)
-        fault = self._too_short()
         if fault is None:
             analytic = self._analytic()
             fault = _disagreement(analytic, fixed)
@@ -146,7 +152,8 @@ class Corrections:
             a = params["spatial_lag"]
             found = replace(found, traces={(space, a): log_det.traces(a, self._periods)})
         tracer = self.settings.tracer(self.structure, found.traces)
-        scores = static_scores(self.design, self.structure, params, tracer)
+        expect_covariance(self.settings.cov_type, self.design, self.structure, params)
+        scores = scores_of(self.design, self.structure, params, tracer)
         return Corrected(
             name,
             found,
@@ -166,11 +173,14 @@ class Corrections:
             found = _with_error(found, found.numerical_error + error)
         return self._with_information("analytic", found.noting(Note(_FORMS[form])), log_det)
 
+    def _shift_tracer(self) -> Tracer:
+        return replace(self.settings.tracer(self.structure, self.found.traces), rough=_SHIFT_TOLERANCE)
+
     def _shift(self, log_det: LogDeterminant, bias: Array) -> tuple[Array, float]:
         """The inverse information times the bias of the scores, and its error in standard errors."""
         params, space = self.found.params, self.structure.lag_space
-        tracer = replace(self.settings.tracer(self.structure, self.found.traces), rough=_SHIFT_TOLERANCE)
-        scores = static_scores(self.design, self.structure, params, tracer)
+        tracer = self._shift_tracer()
+        scores = scores_of(self.design, self.structure, params, tracer)
         if tracer.exact or tracer.size <= EXACT_UNITS or "spatial_lag" not in params:
             return np.nan_to_num(covariance(scores)) @ bias, 0.0
         a, lag = params["spatial_lag"], list(params).index("spatial_lag")
@@ -190,6 +200,9 @@ class Corrections:
         log_det = self._log_det()
         equations = FixedT(self.design, self.structure.transformed(), self.triangle, log_det)
         params, solved = equations.solve(self.found.params)
+        if self.settings.cov_type == "clustered" and isinstance(self.design, BlockedDesign):
+            self.design.expect(unit_sums_task(equations.structure, params))
+        expect_rsquared(self.design, self.structure, params)
         cov, influence = equations.covariance(params, clustered=False)
         found = replace(self.found, params=params, converged=self.found.converged and solved).noting(
             RECENTRED

@@ -21,6 +21,7 @@ from spdpd._likelihood.design import INTERCEPT, Design
 from spdpd._models.likelihood import LikelihoodModel
 from spdpd._models.robust import Choice, choose_meat, cov_type_of
 from spdpd._options import flag
+from spdpd._partitioned.opening import refusal, sandwich_obstacle
 from spdpd._progress import Progress, Setting
 from spdpd._results.fitted import Fitted
 from spdpd._results.irregular import IrregularFit
@@ -53,6 +54,7 @@ class IrregularModel(LikelihoodModel):
 
     _cells: Cells
     _problem: Problem | None = None
+    _takes_blocks = True
 
     @cached_property
     def _design(self) -> Design:  # type: ignore[override]
@@ -98,10 +100,10 @@ class IrregularModel(LikelihoodModel):
         panel, structure = self._panel, self._structure
         # Further effects hold the intercept.
         intercept = intercept and not (panel.irregular and panel.irregular.absorbed)
-        self._cells = Cells(panel, self._durbin, intercept, lags)
+        if not self._in_blocks:
+            self._cells = Cells(panel, self._durbin, intercept, lags)
         if panel.irregular is None and not self._heteroskedastic:
-            lag = structure.spaces.get("spatial_lag")
-            self._design = Design.build(panel, self._durbin, intercept, lag, lags, structure.lag_space)
+            self._design = self._build_design(intercept, lags)
             self._prepare()
             return
         self._require_equations(" and ".join(self._irregularities()))
@@ -128,6 +130,8 @@ class IrregularModel(LikelihoodModel):
         if self._problem is None:
             if clusters is None and cov_type != "driscoll-kraay":
                 return Request(settings, None)
+            if self._in_blocks:
+                raise DataError(refusal(sandwich_obstacle(clusters)))
             self._require_equations("cov_type='driscoll-kraay'" if clusters is None else "clusters")
         elif cov_type == "observed":
             raise DataError(

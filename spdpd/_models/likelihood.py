@@ -11,11 +11,12 @@ from spdpd._inference.covariances import score_covariance
 from spdpd._inference.estimates import Estimates, Settings
 from spdpd._inference.forms import Scores
 from spdpd._inference.observed import observed_covariance
-from spdpd._inference.scores import static_scores
+from spdpd._inference.summed import scores_of
 from spdpd._likelihood.outcome import outcome_products
 from spdpd._likelihood.static import StaticLikelihood
 from spdpd._likelihood.weighted import WeightedProducts
 from spdpd._models.base import Model
+from spdpd._models.foresight import expect_covariance
 from spdpd._models.searching import search
 from spdpd._notes import Note
 from spdpd._structure.names import Values
@@ -67,7 +68,9 @@ class LikelihoodModel(Model):
 
     def _scores(self, settings: Settings, found: Estimates, structure: Structure | None = None) -> Scores:
         tracer = settings.tracer(self._structure, found.traces)
-        return static_scores(self._design, structure or self._structure, found.params, tracer)
+        structure = structure or self._structure
+        expect_covariance(settings.cov_type, self._design, structure, found.params)
+        return scores_of(self._design, structure, found.params, tracer)
 
     def _observed(self, settings: Settings, params: Values, structure: Structure | None = None) -> Array:
         """From the Hessian of this likelihood, or of that of another approach to the effects."""

@@ -40,6 +40,7 @@ from spdpd._likelihood.design import INTERCEPT, Design, check_columns
 from spdpd._linalg.compress import triangle_of
 from spdpd._linalg.space import Space
 from spdpd._models.base import Durbin, Model, Spatial
+from spdpd._models.foresight import expect_rsquared
 from spdpd._moments.blocked import BlockedSystem
 from spdpd._moments.covariance import covariance
 from spdpd._moments.estimate import WEIGHTINGS, estimate
@@ -58,6 +59,8 @@ Terms = str | Sequence[str] | None
 
 # The rule of thumb of Staiger and Stock (1997) for the first-stage F statistic.
 _WEAK = 10
+# Each regressor comes with two spatial lags as instruments, and with a linear form in the covariance.
+_WORKING_COLUMNS = 4
 _VARIANCES = ("sigma2", "sigma2_effect")
 
 
@@ -95,6 +98,8 @@ class GeneralizedMoments(Model):
     >>> fit.params[["x", "spatial_error", "sigma2_effect"]].round(2).to_dict()
     {'x': 0.97, 'spatial_error': 0.42, 'sigma2_effect': 0.97}
     """
+
+    _takes_blocks = True
 
     def __init__(
         self,
@@ -137,8 +142,7 @@ class GeneralizedMoments(Model):
         self._structure = Structure(
             panel.space, self._spaces, units=RandomUnitEffects() if random else FixedUnitEffects()
         )
-        lagged = self._spaces.get("spatial_lag")
-        self._design = Design.build(panel, self._durbin, random and panel.intercept, lagged)
+        self._design = self._build_design(random and panel.intercept, spread=_WORKING_COLUMNS)
         self._system: System = self._build_system(endogenous, random)
 
     def _build_system(self, endogenous: list[str], random: bool) -> System:
@@ -180,7 +184,7 @@ class GeneralizedMoments(Model):
             ``"information"`` (normal errors), ``"qml"`` (any skewness and kurtosis) or ``"clustered"``
             (by unit). The first two differ only for the spatial coefficient and the variances.
         logdet, seed, progress
-            As in ``FixedEffects.fit``. Only the traces in ``impacts`` use them.
+            As in ``FixedEffects.fit``. Only the traces in ``impacts`` use the first two.
 
         Examples
         --------
@@ -203,6 +207,7 @@ class GeneralizedMoments(Model):
         params = dict(zip(system.names, found.regression.coefficients.tolist(), strict=True))
         params |= {"spatial_error": found.error} if system.error else {}
         params["sigma2"] = float(found.variances[WITHIN])
+        expect_rsquared(self._design, self._structure, params)
         cov = covariance(system, found, cov_type)
         if BETWEEN in system.parts:
             # From sigma_1^2 = sigma2 + T sigma2_effect.

@@ -242,6 +242,8 @@ class Between(_ErrorComponents):
     {'Intercept': 0.03, 'x': 1.07, 'spatial_lag': 0.36, 'sigma2_between': 1.17}
     """
 
+    _takes_blocks = False
+
     def __init__(
         self,
         formula: str,

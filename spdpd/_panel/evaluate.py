@@ -1,6 +1,9 @@
 """The sides of a formula as (unit, period) arrays, and the units that lack a usable value."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -44,7 +47,7 @@ def evaluate(
     for role, evaluator in evaluators.items():
         excused = grid.period_codes == 0 if initial and role != "outcome" else None
         inputs = read_inputs(evaluator, frame, grid)
-        holes = _holes(evaluator, inputs)
+        holes = holes_in(evaluator, inputs)
         for name, bad in holes.items():
             faults += faults_in(name, inputs[name], bad, grid, excused)
         if faults:
@@ -75,7 +78,7 @@ def cell_error(error: frames.CellError, frame: pd.DataFrame, grid: Grid) -> Data
     return DataError(f"{error.fault} for {place}. {error.remedy}")
 
 
-def _holes(evaluator: Evaluator, inputs: Inputs) -> dict[str, Array]:
+def holes_in(evaluator: Evaluator, inputs: Inputs) -> dict[str, Array]:
     """Mark the missing rows of each input that is not itself a term.
 
     A dummy or a comparison would hide a missing input, and centring would spread it.
@@ -113,20 +116,37 @@ def _blank_holes(evaluator: Evaluator, columns: Columns, holes: dict[str, Array]
                 columns[column].ravel()[cells[holes[name]]] = np.nan
 
 
+@dataclass(frozen=True)
+class BadValues:
+    """The values of one column that are missing or infinite: the first in words, how many, and whose."""
+
+    name: str
+    first: str
+    rows: int
+    units: Array
+
+    @classmethod
+    def of(cls, name: str, values: Any, rows: Array, grid: Grid) -> BadValues:
+        value = None if values is None else np.asarray(values)[rows[0]]
+        state = "missing (NaN)" if pd.isna(value) else f"infinite ({value})"
+        return cls(name, f"{state} for {grid.describe(rows[0])}", len(rows), np.unique(grid.unit_codes[rows]))
+
+    def merge(self, later: BadValues) -> BadValues:
+        return replace(self, rows=self.rows + later.rows, units=np.union1d(self.units, later.units))
+
+    def incomplete(self) -> Incomplete:
+        name, extent = self.name, f"{count(self.rows, 'such value')} in {count(len(self.units), 'unit')}"
+        cause = " A logarithm needs positive values." if "log" in name and "(" in name else ""
+        return Incomplete(f"{name!r} is {self.first} ({extent}).{cause}", self.units)
+
+
 def faults_in(name: str, values: Any, bad: Array, grid: Grid, excused: Array | None) -> list[Incomplete]:
     """Describe the ``bad`` rows of one column; the list is empty if all are ``excused``.
 
     ``values`` may be None if the rows are known to be missing.
     """
     rows = np.flatnonzero(bad if excused is None else bad & ~excused)
-    if not len(rows):
-        return []
-    value = None if values is None else np.asarray(values)[rows[0]]
-    state = "missing (NaN)" if pd.isna(value) else f"infinite ({value})"
-    units = np.unique(grid.unit_codes[rows])
-    extent = f"{count(len(rows), 'such value')} in {count(len(units), 'unit')}"
-    cause = " A logarithm needs positive values." if "log" in name and "(" in name else ""
-    return [Incomplete(f"{name!r} is {state} for {grid.describe(rows[0])} ({extent}).{cause}", units)]
+    return [BadValues.of(name, values, rows, grid).incomplete()] if len(rows) else []
 
 
 def unknown_levels(error: UnknownLevels, side: Side, time: Hashable) -> DataError:

@@ -3,18 +3,18 @@
 This module imports formulaic, which is slow, so it is itself imported on first use.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, transforms
+from formulaic import FactorValues, ModelSpec, transforms
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import contrasts as codings
 
 from spdpd._errors import DataError
-from spdpd._panel.formula import FUNCTIONS, LOOK_UP, Factor, UnknownLevels, for_formulaic
+from spdpd._panel.formula import FUNCTIONS, LOOK_UP, Factor, Side, UnknownLevels, for_formulaic
 from spdpd._tabular.labels import show
 from spdpd._types import Array
 
@@ -150,12 +150,30 @@ class Materializer(_Shifted):
 class _Probe(_Shifted):
     """Evaluates single factors, with the state that the fit has left."""
 
-    def __init__(self, table: pd.DataFrame) -> None:
-        super().__init__(table, context=_CONTEXT)
+    def __init__(self, table: pd.DataFrame, further: Mapping[str, Any] | None = None) -> None:
+        super().__init__(table, context=_CONTEXT | dict(further or {}))
+
+    def evaluated(self, factor: Factor, spec: Any) -> Any:
+        parsed = next(part for term in spec.formula for part in term.factors if part.expr == factor.text)
+        return self._evaluate_factor(parsed, spec, set())
 
     def values_of(self, factor: Factor, spec: Any) -> list[Array]:
-        parsed = next(part for term in spec.formula for part in term.factors if part.expr == factor.text)
-        return _columns(self._evaluate_factor(parsed, spec, set()).values)
+        return _columns(self.evaluated(factor, spec).values)
+
+
+def factor_values(
+    table: pd.DataFrame, side: Side, factor: Factor, stateful: Mapping[str, Any]
+) -> tuple[pd.Series | None, dict[str, Any]]:
+    """Evaluate a factor afresh, with ``stateful`` in place of the transformations of those names.
+
+    Return its values if they are categories, and the state that each call has left.
+    """
+    spec = ModelSpec(formula=side.parsed, na_action="ignore", output="numpy")
+    further = {name: transforms.stateful_transform(function) for name, function in stateful.items()}
+    with np.errstate(all="ignore"):
+        found = _Probe(table, further).evaluated(factor, spec)
+    categorical = found.metadata.kind.value == "categorical"
+    return pd.Series(_unwrapped(found.values)) if categorical else None, spec.transform_state
 
 
 def _unwrapped(values: Any) -> Any:

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import pandas as pd
-
 from spdpd._results.base import Results
 from spdpd._weights.weights import Weights
 
@@ -37,7 +35,8 @@ class Study:
 
     model: type
     formula: str
-    data: pd.DataFrame
+    # A frame or, for a fit alone, Parquet data that is read in blocks.
+    data: Any
     weights: Weights | dict[str, Weights]
     unit: str
     time: str

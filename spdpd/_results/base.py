@@ -470,15 +470,16 @@ class Results:
 
     @property
     def resids(self) -> pd.Series:
-        """The outcome less its lags, the regressors and the effects, on the caller's index."""
-        return self._fitted.panel.to_series(self._fitted.residuals(), "residual", self._fitted.skipped)
+        """The outcome less its lags, the regressors and the effects, on the caller's index.
+
+        For data that is read in blocks, this is a lazy Dask Series.
+        """
+        return self._fitted.by_row("residual")
 
     @property
     def fitted_values(self) -> pd.Series:
-        """The outcome less the residuals, on the caller's index."""
-        return self._fitted.panel.to_series(
-            self._fitted.design.y - self._fitted.residuals(), "fitted", self._fitted.skipped
-        )
+        """The outcome less the residuals, on the caller's index; lazy where ``resids`` is."""
+        return self._fitted.by_row("fitted")
 
     @clocked("Predictions")
     def predict(
@@ -523,6 +524,7 @@ class Results:
         1.73
         """
         choose("kind", kind, ("reduced", "conditional", "linear"))
+        self._fitted.require_held("predict")
         return predict(self._fitted, data, kind, effects, time_effects)
 
     def _check_long_run(self) -> None:
@@ -565,6 +567,8 @@ class Results:
         """
         choose("horizon", horizon, ("short", "long"))
         choose("by", by, ("term", "variable"))
+        if by == "variable":
+            self._fitted.require_held("impacts(by='variable')")
         if horizon == "long":
             self._check_long_run()
         return impacts_table(self._fitted, horizon, level, by)

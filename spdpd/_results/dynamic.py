@@ -241,6 +241,7 @@ class PathResults(Results):
         self, data: Any, level: float, time_effects: float | Array | None
     ) -> tuple[Panel, dict[str, Array]]:
         fitted, width = self._fitted, quantile(level)
+        fitted.require_held("forecast")
         fitted.require_regular("forecast", "Use predict, which goes one period ahead.")
         future = fitted.panel.new_data(data, after=True)
         if future.irregular is not None and future.irregular.gaps.any():

@@ -55,6 +55,7 @@ class EmpiricalResults(Results):
     def _empirical(self, calibration: str, order: Any = None) -> EmpiricalLikelihood:
         choose("calibration", calibration, CALIBRATIONS)
         fitted = self._fitted
+        fitted.require_held("Empirical likelihood")
         fitted.require_regular("Empirical likelihood", "Use conf_int, with cov_type='clustered'.")
         assert self._basis is not None
         if not np.isfinite(self._cov).all():

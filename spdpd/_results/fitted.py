@@ -8,20 +8,24 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from spdpd._cache import cached_property
 from spdpd._errors import DataError
 from spdpd._inference import impacts
 from spdpd._inference.estimates import Estimates, Settings
 from spdpd._irregular.cells import Cells
+from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.outcome import outcome_products
 from spdpd._likelihood.static import StaticLikelihood
 from spdpd._linalg.space import Space
 from spdpd._linalg.traces import Tracer
 from spdpd._panel.panel import Panel
+from spdpd._panel.unheld import needs_memory
+from spdpd._results import blocked
 from spdpd._structure.names import Values
+from spdpd._structure.periods import PeriodEffects
 from spdpd._structure.structure import Effects, Structure
 from spdpd._types import Array
 
@@ -76,6 +80,11 @@ class Fitted:
                 f"obs_weights and heteroskedastic. {remedy}".strip()
             )
 
+    def require_held(self, what: str) -> None:
+        """Refuse what needs all the data at once, if it is read in blocks."""
+        if isinstance(self.design, BlockedDesign):
+            raise needs_memory(what)
+
     @property
     def skipped(self) -> int:
         """How many periods at the start only give initial values."""
@@ -93,6 +102,8 @@ class Fitted:
 
     def effects_at(self, values: Values) -> Effects:
         """The effects that go with any values of the parameters."""
+        if isinstance(self.design, BlockedDesign):
+            return blocked.effects(self.design, self.structure, values)
         return self.structure.effects(values, self.design.disturbance(values))
 
     @cached_property
@@ -104,6 +115,17 @@ class Fitted:
         residuals = self.design.disturbance(self.params)
         residuals -= self.effects.total()
         return residuals
+
+    def by_row(self, name: Literal["residual", "fitted"]) -> Any:
+        """The residuals or the fitted values on the caller's index; lazy, if the data is read in blocks."""
+        design, structure = self.design, self.structure
+        if not isinstance(design, BlockedDesign):
+            values = self.residuals() if name == "residual" else design.y - self.residuals()
+            return self.panel.to_series(values, name, self.skipped)
+        # The period effects are left to the blocks, which spares them a pass now.
+        plain = structure.periods == PeriodEffects()
+        units = self.effects.units if plain else blocked.unit_effects(design, structure, self.params)
+        return blocked.lazy_values(name, design, structure, self.params, units)
 
     def further_effects(self, cells: Cells, places: Array) -> Array | float:
         """The absorbed effects in some cells, whose periods have these places among the fitted ones."""

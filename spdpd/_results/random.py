@@ -41,6 +41,7 @@ class RandomEffectsResults(Results):
         0.96
         """
         fitted = self._fitted
+        fitted.require_held("pooling_weights")
         fitted.require_regular("pooling_weights", "Compare the fit with that of FixedEffects.")
         pooling = Pooling(fitted.design, fitted.structure, self._values, fitted.tracer)
         within = pooling.random_cov @ np.linalg.inv(pooling.within_cov)

@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdpd._likelihood.blocks import BlockedDesign
+from spdpd._linalg.operators import EXACTLY
+from spdpd._results.blocked import reduced_form, within_task
 from spdpd._results.fitted import Fitted
 from spdpd._results.prediction import cells_of, spread, systematic_part
 from spdpd._types import Array
@@ -29,11 +32,13 @@ class RSquared(NamedTuple):
 
 def rsquared(fitted: Fitted) -> RSquared:
     """See ``Results.rsquared``."""
-    cells = cells_of(fitted, fitted.panel, dynamic=fitted.skipped > 0)
     coefficient = fitted.params.get("spatial_lag")
     # A moment estimate may lie where the model has no reduced form.
     if coefficient is not None and not fitted.impact_space.admits(coefficient):
         return RSquared(math.nan, math.nan, math.nan)
+    if isinstance(fitted.design, BlockedDesign):
+        return _from_blocks(fitted, fitted.design)
+    cells = cells_of(fitted, fitted.panel, dynamic=fitted.skipped > 0)
     pair = [cells.design.y, spread(fitted, cells, systematic_part(fitted, cells))]
     scale = cells.scale()
     weights = cells.usable.astype(float) if scale is None else cells.usable * scale**2
@@ -48,14 +53,28 @@ def rsquared(fitted: Fitted) -> RSquared:
     )
 
 
+def _from_blocks(fitted: Fitted, design: BlockedDesign) -> RSquared:
+    structure, params = fitted.structure, fitted.params
+    within = design.reduce(within_task(design, structure, params)) / design.y.size
+    prediction = reduced_form(structure.lag_space, params, design.means.combination(params), EXACTLY)
+    means = np.hstack([design.means.y, prediction]).T
+    between = np.cov(means, bias=True)
+    floors = list(_CONSTANT * (np.abs(means).max(axis=1) + np.sqrt(within.diagonal())))
+    return RSquared(*(_from_covariance(part, floors) for part in (within + between, within, between)))
+
+
 def _squared_correlation(pair: list[Array], weights: Array, floors: list[float]) -> float:
-    """NaN if the outcome is constant, and zero if only the prediction is."""
     shares = weights.ravel() / weights.sum()
     outcome, prediction = (values.ravel() - shares @ values.ravel() for values in pair)
-    outcome_variance, prediction_variance = shares @ outcome**2, shares @ prediction**2
+    cross = shares @ (outcome * prediction)
+    return _from_covariance(np.array([[shares @ outcome**2, cross], [cross, shares @ prediction**2]]), floors)
+
+
+def _from_covariance(covariance: Array, floors: list[float]) -> float:
+    """NaN if the outcome is constant, and zero if only the prediction is."""
+    (outcome_variance, cross), (_, prediction_variance) = covariance
     if outcome_variance <= floors[0] ** 2:
         return math.nan
     if prediction_variance <= floors[1] ** 2:
         return 0.0
-    covariance = shares @ (outcome * prediction)
-    return min(float(covariance / outcome_variance * covariance / prediction_variance), 1.0)
+    return min(float(cross / outcome_variance * cross / prediction_variance), 1.0)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from spdpd._cache import cached_property
 from spdpd._inference.covariances import MODEL_BASED
 from spdpd._inference.variances import error_ratios, score_drift
+from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._likelihood.design import INTERCEPT
 from spdpd._linalg.space import Space
 from spdpd._results.fitted import Fitted
@@ -27,7 +30,7 @@ _DEVIATIONS = 2
 _NEAR_BOUND = 0.9
 
 
-def _sampled_rows(n: int) -> Rows:
+def sampled_rows(n: int) -> Rows:
     return ALL if n <= _LARGE_MAP else np.arange(0, n, n // _SAMPLED_UNITS)
 
 
@@ -111,7 +114,9 @@ def unequal_variance_notes(fitted: Fitted) -> list[str]:
     model_based = fitted.settings.cov_type in MODEL_BASED
     if not (model_based or fitted.structure.spaces):
         return []
-    sample = Sample(fitted, _sampled_rows(fitted.panel.n))
+    if isinstance(fitted.design, BlockedDesign):
+        fitted = replace(fitted, design=fitted.design.excerpt)
+    sample = Sample(fitted, sampled_rows(fitted.panel.n))
     whitened = sample.whitened(sample.disturbance)
     test = sample.test(whitened)
     if test is None or not test.pvalue < _LEVEL:

@@ -17,6 +17,7 @@ def any_fit(fit: Results, test: str, models: tuple[str, ...] | None = None) -> F
         raise DataError(f"{test} takes a fitted model, not a {type(fit).__name__}. Call .fit() first.")
     if models and fitted_of(fit).model not in models:
         raise DataError(f"{test} needs a fit of {' or '.join(models)} here, not of {fitted_of(fit).model}.")
+    fitted_of(fit).require_held(test)
     return fitted_of(fit)
 
 

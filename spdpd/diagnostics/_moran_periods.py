@@ -10,15 +10,16 @@ from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from spdpd._errors import DataError, DataWarning, warn
-from spdpd._panel.build import build_panel
 from spdpd._panel.panel import Panel
 from spdpd._panel.sample import MAIN
+from spdpd._partitioned.opening import open_panel
 from spdpd._tabular.labels import count, examples
 from spdpd._threads import pandas_turn
 from spdpd._types import Array
 from spdpd._weights.weights import Weights
 
 _COLUMNS = ["moran", "expectation", "std_error", "stat", "pvalue", "units"]
+_IN_MEMORY = "moran_by_period, which needs the whole panel in memory. Pass a few periods as a DataFrame."
 # The variance divides by (n - 1)(n - 2)(n - 3).
 _FEWEST_UNITS = 4
 # A variance this small beside the second moment is rounding, as when all units are linked alike.
@@ -90,8 +91,15 @@ def moran_by_period(
     tables = {}
     for name in dict.fromkeys(names):
         formula = f"{_as_outcome(name, data)} ~ 1"
-        panel = build_panel(
-            formula, data, weights, unit=unit, time=time, unbalanced="absent", allowed_gaps=True
+        panel = open_panel(
+            formula,
+            data,
+            weights,
+            unit=unit,
+            time=time,
+            unbalanced="absent",
+            allowed_gaps=True,
+            obstacle=_IN_MEMORY,
         )
         tables[name] = _table(panel)
         _warn_of_gaps(name, panel, tables[name])

@@ -1,0 +1,29 @@
+"""What a fit will ask of a design in blocks, said beforehand so that one pass answers all of it."""
+
+from spdpd._inference.martingale import terms_task
+from spdpd._inference.summed import powers_task
+from spdpd._likelihood.blocks import BlockedDesign
+from spdpd._likelihood.design import Design
+from spdpd._results.blocked import within_task
+from spdpd._structure.names import Values
+from spdpd._structure.structure import Structure
+
+
+def expect_rsquared(design: Design, structure: Structure, params: Values) -> None:
+    """R-squared waits for a pass of its own if there is room for one, since its solves are slow."""
+    if not isinstance(design, BlockedDesign):
+        return
+    lag = params.get("spatial_lag")
+    if lag is None or (not design.spare_pass and structure.lag_space.admits(lag)):
+        design.expect(within_task(design, structure, params))
+
+
+def expect_covariance(cov_type: str, design: Design, structure: Structure, params: Values) -> None:
+    """For `score_covariance` at estimates that may be the final ones."""
+    if not isinstance(design, BlockedDesign):
+        return
+    if cov_type == "qml":
+        design.expect(powers_task(structure, params))
+    elif cov_type == "clustered":
+        design.expect(terms_task(structure, params))
+    expect_rsquared(design, structure, params)

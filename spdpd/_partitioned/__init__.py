@@ -1,0 +1,1 @@
+"""Panels that are read in blocks of periods, on Dask."""

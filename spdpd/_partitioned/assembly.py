@@ -1,0 +1,104 @@
+"""The rows of some periods as a `Block` of the design."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spdpd._kernels.index import scatter
+from spdpd._likelihood.blocks import Block
+from spdpd._likelihood.design import Design
+from spdpd._linalg.space import Space
+from spdpd._panel.evaluate import Role
+from spdpd._partitioned.coding import PERIOD, UNIT, Coder, Rows, column_key, one_period
+from spdpd._partitioned.engine import Faulty
+from spdpd._partitioned.routing import Span
+from spdpd._types import Array
+
+
+@dataclass
+class _Columns:
+    y: Array
+    x: dict[str, Array]
+    extra: dict[str, Array]
+    space: Space
+
+
+def _placed(coder: Coder, span: Span, parts: Iterable[Rows]) -> dict[str, Array]:
+    """Put each column's values in a (period, unit) array, or raise `Faulty` unless each cell gets one."""
+    n, periods, count = len(coder.units.labels), span.end - span.first, 0
+    columns = {key: np.empty((periods, n)) for key in coder.column_keys()}
+    # With the right number of rows, a cell that has two leaves another with this.
+    next(iter(columns.values())).fill(np.nan)
+    for rows in parts:
+        period, units = one_period(rows), rows[UNIT]
+        count += len(units)
+        if period is not None and len(units) == n:
+            if not span.first <= period < span.end:
+                raise Faulty
+            for key, column in columns.items():
+                scatter(np.ascontiguousarray(rows[key]), units, column[period - span.first], 1)
+            continue
+        cells = (rows[PERIOD] - np.int64(span.first)) * n + units
+        if len(cells) and (cells.min() < 0 or cells.max() >= n * periods):
+            raise Faulty
+        for key, column in columns.items():
+            column.ravel()[cells] = rows[key]
+    if count != n * periods or not all(np.isfinite(column).all() for column in columns.values()):
+        raise Faulty
+    return columns
+
+
+@dataclass(frozen=True)
+class Assembler:
+    """Makes blocks. The fields from ``durbin`` to ``dynamic_space`` are the arguments of `Design.build`."""
+
+    coder: Coder
+    space: Space
+    durbin: dict[str, str]
+    intercept: bool
+    lag: Space | None
+    dynamic: Sequence[str] | None
+    dynamic_space: Space | None
+    periods: int
+    means: Design | None = None
+
+    def without_outcome(self) -> Assembler:
+        """One that leaves the outcome unread, if the regressors can do without it."""
+        others = {role: one for role, one in self.coder.evaluators.items() if role != "outcome"}
+        coder = replace(self.coder, evaluators=others)
+        return (
+            self if self.dynamic is not None or not list(coder.column_keys()) else replace(self, coder=coder)
+        )
+
+    def block(self, span: Span, parts: Iterable[Rows]) -> Block:
+        placed, n = _placed(self.coder, span, parts), self.space.n
+
+        def side(role: Role) -> dict[str, Array]:
+            evaluator = self.coder.evaluators.get(role)
+            names = [name for own in evaluator.terms.values() for name in own] if evaluator else []
+            if self.dynamic is not None:
+                # The design copies the periods that it takes.
+                return {name: placed.pop(column_key(role, name)).T for name in names}
+            return {name: np.ascontiguousarray(placed.pop(column_key(role, name)).T) for name in names}
+
+        unread = np.broadcast_to(np.nan, (n, span.end - span.first))
+        y = next(iter(side("outcome").values()), None)
+        # Where the outcome is not read, any column has the shape that it needs.
+        x, extra = side("regressors"), side("extra")
+        columns = _Columns(next(iter((x | extra).values())) if y is None else y, x, extra, self.space)
+        design = Design.build(
+            columns, self.durbin, self.intercept, self.lag, self.dynamic, self.dynamic_space
+        )
+        return Block(
+            unread if y is None else design.y,
+            design.x,
+            design.lag,
+            design.durbin,
+            design.extra,
+            start=span.start - (0 if self.dynamic is None else 1),
+            all_periods=self.periods,
+            means=self.means,
+        )

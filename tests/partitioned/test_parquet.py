@@ -1,0 +1,194 @@
+"""The path of a Parquet file or folder, in memory and in blocks."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spdpd
+from spdpd import Dynamic, FixedEffects
+from spdpd._cli import main
+from spdpd._files.parquet import RowGroup
+from tests.partitioned.support import DATA, KEYS, W, assert_same, message, write_by_period
+
+dd = pytest.importorskip("dask.dataframe")
+
+SORTED = DATA.sort_values(["time", "unit"], ignore_index=True)
+NAMED = spdpd.Weights(W.matrix, [f"cell {unit:03}" for unit in W.ids])
+RICH = SORTED.assign(
+    unit=[f"cell {unit:03}" for unit in SORTED["unit"]],
+    time=pd.to_datetime({"year": 2001 + SORTED["time"] // 12, "month": SORTED["time"] % 12 + 1, "day": 1}),
+    year=2001 + SORTED["time"] // 12,
+    kind=pd.Categorical(np.where(SORTED["v"] > 0, "wet", "dry"), ["wet", "dry"]),
+    z=SORTED["z"].astype("Float64"),
+)
+
+
+@pytest.fixture
+def small_memory(monkeypatch):
+    """Less than the panel needs, and more than the weights do."""
+    monkeypatch.setenv("SPDPD_MEMORY_GB", "0.0001")
+
+
+def like_spark(path):
+    RICH.to_parquet(path, partition_cols=["year"], index=False)
+    (path / "_SUCCESS").touch()
+    (path / "year=2001" / ".part-0.parquet.crc").write_bytes(b"crc")
+    (path / "_temporary").mkdir()
+    (path / "_temporary" / "part-0.parquet").write_bytes(b"half")
+
+
+def by_month(path):
+    RICH.assign(time=RICH["time"].dt.strftime("%Y/%m/%d")).to_parquet(
+        path, partition_cols=["time"], index=False
+    )
+
+
+def with_an_empty_file(path):
+    write_by_period(RICH.astype({"unit": "category"}), path)
+    RICH.iloc[:0].to_parquet(path / "empty.parquet", index=False)
+
+
+LAYOUTS = {
+    "a file for each period": with_an_empty_file,
+    "folders by year": like_spark,
+    "folders by period": by_month,
+    "row groups across periods": lambda path: RICH.to_parquet(path, row_group_size=50),
+    "rows by unit": lambda path: RICH.sort_values("unit").to_parquet(path, row_group_size=50),
+    "periods of pandas": lambda path: write_by_period(RICH.assign(time=RICH["time"].dt.to_period("M")), path),
+    "plain dates": lambda path: write_by_period(RICH.assign(time=RICH["time"].dt.date), path),
+}
+EXPECTED = Dynamic("y ~ x + z + kind + year", RICH, NAMED, **KEYS).fit()
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_files_as_people_lay_them_out(layout, tmp_path, monkeypatch):
+    LAYOUTS[layout](path := tmp_path / "panel")
+    whole = Dynamic("y ~ x + z + kind + year", str(path), NAMED, **KEYS).fit()
+    assert_same(whole, EXPECTED)
+    monkeypatch.setattr("spdpd._partitioned.opening.limit", lambda: 1)
+    fit = Dynamic("y ~ x + z + kind + year", path, NAMED, **KEYS).fit()
+    assert_same(fit, EXPECTED)
+    pd.testing.assert_series_equal(fit.resids.compute(), whole.resids, atol=1e-8, check_index_type=False)
+
+
+def test_a_saved_index_names_the_units_and_periods(tmp_path, monkeypatch):
+    data = SORTED.set_index(["unit", "time"])
+    data.to_parquet(path := tmp_path / "panel.parquet", row_group_size=W.n)
+    expected = FixedEffects("y ~ x", data, W).fit()
+    pd.testing.assert_series_equal(FixedEffects("y ~ x", path, W).fit().resids, expected.resids)
+    monkeypatch.setenv("SPDPD_MEMORY_GB", "0.0001")
+    pd.testing.assert_series_equal(FixedEffects("y ~ x", path, W).fit().resids.compute(), expected.resids)
+
+
+def test_files_by_period_take_two_passes_over_the_needed_columns(tmp_path, small_memory, monkeypatch):
+    folder, reads, read = write_by_period(SORTED, tmp_path), [], RowGroup.read
+
+    def counted(group, columns, indexed=False):
+        reads.extend(columns)
+        return read(group, columns, indexed)
+
+    monkeypatch.setattr(RowGroup, "read", counted)
+    fit = FixedEffects("y ~ x", folder, W, **KEYS, durbin=True).fit("qml")
+    assert_same(fit, FixedEffects("y ~ x", SORTED, W, **KEYS, durbin=True).fit("qml"))
+    assert set(reads) == {"unit", "x", "y"}
+    assert reads.count("x") == reads.count("y") == 2 * 17
+    # Once to join the weights, and then once for each thread at most: the other files repeat those bytes.
+    assert reads.count("unit") <= 1 + spdpd.get_threads()
+
+
+def test_a_path_that_fits_in_memory_does_all_that_a_frame_does(tmp_path):
+    data = SORTED.assign(state=SORTED["unit"] // 2).drop(5)
+    data.to_parquet(path := tmp_path / "panel.parquet")
+    fit, expected = (
+        FixedEffects("y ~ lag(x)", table, W, **KEYS, unbalanced="missing").fit(clusters="state")
+        for table in (path, data)
+    )
+    assert_same(fit, expected)
+    pd.testing.assert_series_equal(fit.predict(), expected.predict())
+    assert "Did you mean 'state'?" in message(
+        lambda: FixedEffects("y ~ stat", path, W, **KEYS, unbalanced="missing")
+    )
+
+
+def test_without_dask_a_path_that_fits_works_and_one_that_does_not_names_the_extra(tmp_path):
+    SORTED.to_parquet(tmp_path / "panel.parquet")
+    code = (
+        "import os, sys; sys.modules.update(dask=None, distributed=None); import spdpd\n"
+        "w = spdpd.Weights.lattice(9, 8)\n"
+        "fit = lambda: spdpd.Pooled('y ~ x', sys.argv[1], w, unit='unit', time='time')\n"
+        "print(fit().fit().nobs); os.environ['SPDPD_MEMORY_GB'] = '0.0001'; fit()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code, tmp_path / "panel.parquet"], capture_output=True, text=True
+    )
+    assert done.stdout == f"{len(SORTED)}\n"
+    assert "DataError" in done.stderr and "pip install 'spdpd[dask]'" in done.stderr
+
+
+def test_what_cannot_be_read_in_blocks_says_why_it_is_not_read_whole(tmp_path, small_memory):
+    text = message(lambda: FixedEffects("y ~ x", write_by_period(SORTED, tmp_path), W, **KEYS, ma=True))
+    assert "SPDPD_MEMORY_GB" in text and "moving-average" in text
+
+
+@pytest.mark.parametrize("damage", ["truncated", "pages", "column"])
+@pytest.mark.parametrize("way", ["in memory", "in blocks", "through Dask"])
+def test_an_unreadable_file_is_named(damage, way, tmp_path, monkeypatch):
+    bad = write_by_period(SORTED, tmp_path) / "part.11.parquet"
+    raw = bad.read_bytes()
+    if damage == "column":
+        pd.read_parquet(bad).drop(columns="x").to_parquet(bad)
+    else:
+        bad.write_bytes(raw[:900] if damage == "truncated" else raw[:4] + bytes(2500) + raw[2504:])
+    if way == "in blocks":
+        monkeypatch.setenv("SPDPD_MEMORY_GB", "0.0001")
+    data = dd.read_parquet(tmp_path) if way == "through Dask" else tmp_path
+    text = message(lambda: FixedEffects("y ~ x", data, W, **KEYS))
+    # Dask fills a column that a file lacks with NaN.
+    assert "part.11.parquet" in text or ((way, damage) == ("through Dask", "column") and "period 11" in text)
+
+
+def test_paths_that_hold_no_parquet(tmp_path):
+    def fit(path):
+        return FixedEffects("y ~ x", path, W, **KEYS)
+
+    assert "holds no Parquet files" in message(lambda: fit(tmp_path))
+    assert "Read it with pandas" in message(lambda: fit("panel.csv"))
+    with pytest.raises(FileNotFoundError):
+        fit(tmp_path / "absent.parquet")
+    (write_by_period(SORTED, tmp_path) / "more.csv").write_text("unit,time")
+    with pytest.warns(spdpd.DataWarning, match="more.csv"):
+        fit(tmp_path)
+
+
+@pytest.fixture
+def command(tmp_path):
+    write_by_period(SORTED.rename(columns={"x": "X"}), tmp_path / "panel")
+    W.write(tmp_path / "w.gal")
+    flags = ["--formula", "y ~ x", "--unit", "unit", "--time", "time"]
+    return ["fit", str(tmp_path / "panel"), "--weights", str(tmp_path / "w.gal"), *flags]
+
+
+@pytest.mark.parametrize("memory", ["1", "0.0001"])
+def test_the_command_line_takes_a_folder(memory, command, capsys, monkeypatch):
+    monkeypatch.setenv("SPDPD_MEMORY_GB", memory)
+    assert main([*command, "--json", "--impacts", "--subset-weights", "--progress"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["params"] == pytest.approx(
+        FixedEffects("y ~ x", SORTED, W, **KEYS).fit().params.to_dict()
+    )
+    assert ("Pass 1 over the data" in err) == (memory != "1")
+
+
+def test_the_command_line_refuses_early_what_blocks_cannot_give(command, capsys, small_memory, tmp_path):
+    for arguments, reason in (
+        ([*command, "--clusters", "v"], "all residuals"),
+        ([*command, "--impacts-by", "variable"], "whole panel"),
+        (["report", *command[1:], "--output", str(tmp_path / "page.html")], "whole panel"),
+    ):
+        assert main([*arguments, "--progress"]) != 0
+        err = capsys.readouterr().err
+        assert reason in err and "Pass 1" not in err
