@@ -25,6 +25,8 @@ _DUE_SHARE, _EARLY_STEPS = 0.8, 2
 _CHECK_EVERY, _DIVERGING = 16, 0.5
 # An iteration is given twice the expected steps, and these in case that is very few.
 _SPARE_STEPS = 10
+# The expected steps leave up to twice the tolerance in a smooth block. A steady solve still ends there.
+_STEADY_SLACK = 4
 
 
 def solve_steps(ellipse: Ellipse, a: float, tolerance: float) -> int:
@@ -37,8 +39,9 @@ def reduced(block: Array, tolerance: float) -> tuple[Array, float]:
     dtype = np.float32 if tolerance >= _SINGLE_TOLERANCE else np.float64
     if block.dtype == dtype:
         return np.ascontiguousarray(block), 1.0
-    # Scaled, so that single precision holds data of any size.
-    size = largest(block) or 1.0
+    # Scaled, so that single precision holds data of any size. A power of two changes no rounding, so the
+    # columns come out the same whichever of them share a block.
+    size = 2.0 ** float(np.frexp(largest(block))[1])
     return rescaled(block, 1 / size, dtype), size
 
 
@@ -85,6 +88,8 @@ def _iterate_on(
     expected = solve_steps(ellipse, a, tolerance)
     due = expected - 1 if steady else _DUE_SHARE * expected - _EARLY_STEPS
     enough = tolerance * (1 - abs(r)) / max(abs(r), LEAST_RATE)
+    if steady:
+        enough *= _STEADY_SLACK
     current, previous = rescaled(right, 1 / k, dtype), aligned(right.shape, dtype)
     for step in range(2 * expected + _SPARE_STEPS):
         pulse()

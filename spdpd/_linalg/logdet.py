@@ -4,7 +4,10 @@ A short series gives the shape of the whole function. Near a maximum it is then 
 error is small enough, or is corrected by three exact factorisations.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +51,9 @@ _CLEAR_OF_KINK = 1e-4
 # The step of central differences, as a share of the distance to a singularity. It balances their
 # truncation against rounding, at about seven digits in the second derivative.
 _STEP = 3e-4
+# Their centre keeps this many bits of that distance, which costs none of those digits. Coefficients that
+# differ by rounding then share the differences' own error, and their standard errors agree as they do.
+_CENTRE_BITS = 24
 # The third derivative is taken to be at most this many second derivatives per distance to a singularity.
 _THIRD_DERIVATIVE = 10
 # An exact slope is right to this share of its sampling scale, which is as far as rounding allows.
@@ -259,10 +265,10 @@ class LogDeterminant:
                 return True
             if self.asked != "auto":
                 return False
-        step = _STEP * self.gap(a)
-        points = _around(a, step)
+        centre, step = _stencil(a, self.gap)
+        points = _around(centre, step)
         exact = self.links.exact_logdets(points)
-        self._patch = _Patch.through(exact - self._base(points, a), a, step)
+        self._patch = _Patch.through(exact - self._base(points, centre), centre, step)
         return True
 
     def _accurate(self, a: float, tolerance: float) -> bool:
@@ -297,8 +303,7 @@ class LogDeterminant:
 
     def slopes(self, a: float) -> tuple[float, float]:
         """Minus the first two derivatives of the function as it stands."""
-        step = _STEP * self.gap(a)
-        return _slopes(self(_around(a, step)), step)
+        return _slopes_at(a, self, self.gap)
 
     def corrected_at(self, a: float) -> bool:
         """Whether exact factorisations near a have made the second derivative good to six digits."""
@@ -367,6 +372,21 @@ def _around(a: float, step: float) -> Array:
     return a + step * np.array([-1.0, 0.0, 1.0])
 
 
+def _stencil(a: float, gap: Callable[[float], float]) -> tuple[float, float]:
+    """The centre and the step of central differences at a."""
+    spacing = 2.0 ** (math.frexp(gap(a))[1] - _CENTRE_BITS)
+    centre = round(a / spacing) * spacing
+    return centre, _STEP * gap(centre)
+
+
+def _slopes_at(
+    a: float, function: Callable[[Array], Array], gap: Callable[[float], float]
+) -> tuple[float, float]:
+    centre, step = _stencil(a, gap)
+    first, second = _slopes(function(_around(centre, step)), step)
+    return first + second * (a - centre), second
+
+
 def _slopes(values: Array, step: float) -> tuple[float, float]:
     # Minus the first two derivatives, by central differences.
     before, middle, after = values
@@ -378,8 +398,7 @@ def exact_traces(weights: WeightsMatrix, a: float) -> tuple[float, float]:
     if weights.small or weights.few_cycles:
         ratios = weights.cycle_eigenvalues / (1 - a * weights.cycle_eigenvalues)
         return float(ratios.sum().real), float((ratios**2).sum().real)
-    step = _STEP * distance(weights, a)
-    return _slopes(weights.exact_logdets(_around(a, step)), step)
+    return _slopes_at(a, weights.exact_logdets, partial(distance, weights))
 
 
 def distance(weights: WeightsMatrix, a: float) -> float:
