@@ -22,7 +22,7 @@ _DENSE_SHARE = 0.15
 BLAS_UNITS = 100
 # Several matrices go abreast while their fronts stay in the cache, and threads would gain little:
 # up to this many rows in a front, and this many multiply-adds.
-_ABREAST_ROWS, _ABREAST_WORK = 200, 1e8
+_ABREAST_ROWS, _ABREAST_WORK = 150, 1e8
 
 
 def _suits_kernels(matrix: csr_array) -> bool:
