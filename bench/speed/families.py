@@ -1,5 +1,7 @@
 """The other models at 100,000 units, each beside its yardstick."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -7,12 +9,12 @@ import spdpd
 from bench.report import table
 from bench.speed import plain
 from bench.speed.common import KEYS, Case, Timing, in_turn, measure
+from bench.speed.costly import DESIGNS
 from bench.speed.peers import quietly, spreg_inputs
 from spdpd import simulate
 from spdpd._kernels.lagrange import multiplier
 from spdpd._linalg.matrix import WeightsMatrix
 from spdpd._results.base import fitted_of
-from spdpd._structure.between import BetweenCovariance
 
 UNITS = 100_000
 HEADER = ["Work", "Time", "Extra memory", "Yardstick", "Ratio"]
@@ -22,8 +24,22 @@ def beside(label: str, timing: Timing, yardstick: str, other: Timing) -> list[ob
     return [label, timing, timing.memory, f"{yardstick}: {other}", f"{timing.seconds / other.seconds:.2f}"]
 
 
-def alone(label: str, timing: Timing) -> list[object]:
-    return [label, timing, timing.memory, "", ""]
+def costly(weights: spdpd.Weights) -> str:
+    """Each beside the same fixed-effects fit, in turns."""
+    cases = [Case.draw(weights, design.periods, **design.truth) for design in DESIGNS]
+    rows = []
+    for design, case in zip(DESIGNS, cases, strict=True):
+        for label, options in design.options.items():
+            works = [
+                partial(cases[0].fit, spdpd.FixedEffects, error=True),
+                partial(case.fit, design.model, **options),
+            ]
+            fixed, timing = in_turn(works, 2, 15)
+            rows.append([label, timing.with_median, timing.memory, fixed.with_median, timing.over(fixed, 1)])
+    return (
+        "These are measured in turns with a fixed-effects fit with a lag and an error at T = 10. Medians are "
+        "in brackets.\n\n" + table(["Model", "Time", "Extra memory", "Fixed effects", "Ratio"], rows)
+    )
 
 
 def section() -> str:
@@ -46,13 +62,6 @@ def section() -> str:
     kkp = measure(lambda: case.fit(spdpd.RandomEffects, error=True, serial=True), 6)
     rows.append(beside("KKP with lag and serial correlation", kkp, "fixed effects, lag and error", fixed))
     case = Case.draw(weights, 10, spatial_error=0.4, effect_error=0.2)
-    for structure in ("anselin", "general"):
-        timing = measure(
-            lambda s=structure: case.fit(spdpd.RandomEffects, lag=False, error=True, structure=s)
-        )
-        record, values = fitted_of(timing.result), timing.result.params.to_dict()
-        one = measure(lambda record=record, values=values: BetweenCovariance(record.structure, values, 10.0))
-        rows.append(beside(f'Random effects, `"{structure}"`', timing, "one factorisation", one))
 
     def theirs():
         inputs = spreg_inputs(case.data, case.matrix, case.ids, list(KEYS.values()), "y", ["x1", "x2", "x3"])
@@ -61,25 +70,9 @@ def section() -> str:
     ours = measure(lambda: case.fit(spdpd.GeneralizedMoments))
     rows.append(beside("`GeneralizedMoments`", ours, "spreg's `GM_ErrorRE`, from ready inputs", theirs()))
 
-    case = Case.draw(weights, 10, spatial_ma=0.4, effect_ma=0.4)
-    rows.append(
-        alone(
-            "KKP with moving-average errors",
-            measure(lambda: case.fit(spdpd.RandomEffects, lag=False, ma=True)),
-        )
-    )
-    case = Case.draw(weights, 5, spatial_error=0.4, time_lag=0.4)
-    for label, options in (
-        ("random effects, exogenous start", {"effects": "random"}),
-        ("random effects, endogenous start", {"effects": "random", "initial": "endogenous"}),
-        ("fixed effects", {"effects": "individual"}),
-    ):
-        timing = measure(lambda options=options: case.fit(spdpd.DynamicError, **options).converged)
-        rows.append(alone(f"`DynamicError`, {label}; T = 5", timing))
-
     return (
-        "### The other models at 100,000 units\n\nT = 10 unless stated. The factorisation is numeric "
-        "only.\n\n" + table(HEADER, rows)
+        f"### The other models at 100,000 units\n\nT = 10 unless stated.\n\n{table(HEADER, rows)}\n\n"
+        + costly(weights)
     )
 
 
