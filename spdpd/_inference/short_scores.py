@@ -14,7 +14,7 @@ from spdpd._likelihood.short import RATIOS, ShortLikelihood
 from spdpd._likelihood.short_kinds import LINEAR_STEP
 from spdpd._linalg.operators import Kronecker, Mapped, Operator, Symmetric, apply, transpose
 from spdpd._linalg.traces import Tracer
-from spdpd._structure.between import BetweenCovariance
+from spdpd._structure.between import SMALL_RATIO, BetweenCovariance
 from spdpd._structure.names import Values
 from spdpd._structure.whitening import IDENTITY, Innovation
 from spdpd._types import Array
@@ -39,6 +39,18 @@ class _Precision:
         total = _term(self._rest)
         for direction, covariance in zip(self._directions, self._covariances, strict=True):
             total += _term(np.outer(direction, direction), (Symmetric(covariance.solve),))
+        return total
+
+    def simplified(self, form: Kronecker) -> Kronecker:
+        """With ``R R' V^-1 = (I - V^-1) / ratio``, which saves solves."""
+        squared, total = (*self._whitener, *transpose(self._whitener)), Kronecker({})
+        ratios = {(*squared, Symmetric(part.solve)): part.ratio for part in self._covariances}
+        for (time, space), coefficient in form.terms.items():
+            ratio = ratios.get(space, 0.0)
+            if ratio > SMALL_RATIO:
+                total += (Kronecker.of(time) - Kronecker.of(time, space[-1:])) * (coefficient / ratio)
+            else:
+                total += Kronecker.of(time, space) * coefficient
         return total
 
     def products(self, columns: Array) -> Array:
@@ -131,12 +143,13 @@ def short_scores(likelihood: ShortLikelihood, design: Design, params: Values, tr
     to_scores[lagged, lagged] = 1.0
     basis[np.ix_(places, places)] = np.linalg.inv(to_scores)
 
+    forms = _quadratic_forms(likelihood, params, precision, _term(lag))
     return Scores(
         names=names,
         basis=basis,
         mean_products=products,
         correlate=correlate,
-        quadratic=_quadratic_forms(likelihood, params, precision, _term(lag)),
+        quadratic={name: inverse.simplified(form) for name, form in forms.items()},
         precision=precision,
         kept=IDENTITY,
         tracer=tracer,

@@ -6,7 +6,7 @@ One pass finds the products of those polynomials times the columns, and a coeffi
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from spdpd._likelihood.search import Approximation, Likelihood, Optimum
 from spdpd._likelihood.whitened import Expanded, Level
 from spdpd._linalg.conjugate import SlowIteration
 from spdpd._linalg.series import CHEBYSHEV, Ellipse, enclosing
+from spdpd._progress import pulse
 from spdpd._structure.between import iterable
 from spdpd._structure.structure import Structure
 from spdpd._types import Array
@@ -45,16 +46,15 @@ class AverageSeries(Expanded):
         basis: Array,
         ellipse: Ellipse,
         order: int,
-        tick: Callable[[], None],
     ) -> None:
-        self.ellipse, self.order, self._tick = ellipse, order, tick
+        self.ellipse, self.order = ellipse, order
         self._space, self._error = structure.spaces["spatial_ma"], structure.spaces.get("spatial_error")
         # The largest size of the last term, as a multiple of the first.
         self.growth = 1.0
         super().__init__(columns, structure, plain, basis)
 
     def _parts(self, block: Array) -> Array:
-        self._tick()
+        pulse()
         width, ellipse, matrix = block.shape[1], self.ellipse, self._space.matrix
         if self._error:
             block = np.hstack([block, self._error.lag(block)])
@@ -109,18 +109,18 @@ class LocalAverages(Approximation):
         space = structure.spaces.get("spatial_ma")
         return space is not None and method != "exact" and iterable(structure) and not space.nearly_acyclic
 
-    def _make(self, order: int, tick: Callable[[], None]) -> AverageSeries:
-        self._series = AverageSeries(*self._data, self._ellipse, order, tick)
+    def _make(self, order: int) -> AverageSeries:
+        self._series = AverageSeries(*self._data, self._ellipse, order)
         if self._series.growth > _GROWTH_OUTSIDE and not self._space.symmetric_form:
             # The disc holds all the eigenvalues.
             self._ellipse = enclosing(self._space, powers=True)
         return self._series
 
-    def series(self, tick: Callable[[], None]) -> AverageSeries:
+    def series(self) -> AverageSeries:
         """As it stands. The first is right for small coefficients, and a guide to the others."""
-        return self._series or self._make(_FIRST_ORDER, tick)
+        return self._series or self._make(_FIRST_ORDER)
 
-    def _cover(self, ma: float, tolerance: float, spare: float, tick: Callable[[], None]) -> bool:
+    def _cover(self, ma: float, tolerance: float, spare: float) -> bool:
         """Make the series good at a coefficient; return whether it changed."""
         changed, space = False, self._space
         while True:
@@ -133,7 +133,7 @@ class LocalAverages(Approximation):
             order = _order_for(self._ellipse, ma, tolerance / growth)
             if order > _MOST_ORDER:
                 raise SlowIteration
-            self._make(min(round(spare * order) + 1, _MOST_ORDER), tick)
+            self._make(min(round(spare * order) + 1, _MOST_ORDER))
             changed = True
 
     @staticmethod
@@ -142,20 +142,16 @@ class LocalAverages(Approximation):
 
     def centre(self, likelihood: Likelihood, point: Array) -> bool:
         ma = self._coefficient(likelihood, point)
-        changed = self._cover(ma, _CLIMBING_TRUNCATION, _CLIMBING_SPARE, likelihood.tick)
-        series = self.series(likelihood.tick)
+        changed = self._cover(ma, _CLIMBING_TRUNCATION, _CLIMBING_SPARE)
+        series = self.series()
         self.slack = max(self.slack, likelihood.size * series.ellipse.rate(-ma) ** (series.order + 1))
         return changed
 
     def refine(self, likelihood: Likelihood, optimum: Optimum) -> bool:
-        return self._cover(
-            self._coefficient(likelihood, optimum.point), self._tolerance, 1.0, likelihood.tick
-        )
+        return self._cover(self._coefficient(likelihood, optimum.point), self._tolerance, 1.0)
 
     def roughly_at(self, ma: float) -> AverageSeries:
         """A series that is good enough for standard errors at one coefficient."""
-        self._cover(
-            ma, _ROUGH_TRUNCATION / max(self._ellipse.rate(-ma), _ROUGH_TRUNCATION), 1.0, lambda: None
-        )
+        self._cover(ma, _ROUGH_TRUNCATION / max(self._ellipse.rate(-ma), _ROUGH_TRUNCATION), 1.0)
         assert self._series is not None
         return self._series

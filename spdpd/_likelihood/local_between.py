@@ -7,7 +7,7 @@ second-order expansion that probes measure. Both have the right value and slopes
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +29,14 @@ from spdpd._types import Array
 _NOISE, _DRIFT, _STANDARD_DEVIATIONS = 0.008, 0.005, 3
 # At d standard errors from its centre, the expansion's slope is off by about this times (d + d^2) / sqrt(n).
 _THIRD_ORDER = 3.0
-# Beyond this many standard errors, a climb moves the centre.
-_FAR = 4.0
+# Effects with a smaller share of the variance are searched with factorisations in the end.
+_LEAST_SHARE = 0.1
+# Its value is off by up to the first of these times d^3 / sqrt(n). That can mislead a climb once d is past
+# the second times sqrt(n).
+_CAUTION, _SAFE = 1.5, 0.02
+# Beyond this many standard errors, a climb moves the centre. A fine expansion is kept up to this multiple of
+# sqrt(n), since the noise of a rough one would undo its work where the likelihood is flat.
+_FAR, _FAR_IF_FINE = 4.0, 0.1
 # The basis is complete when it lacks less than this of the residual's squares: (0.002 standard errors)^2.
 _COMPLETE = 4e-6
 # Steps in the free coordinates: to the neighbours whose solutions give the curvature, and for slopes.
@@ -45,7 +51,7 @@ _MOST_MEASUREMENTS = 10
 # The step of a forward difference of exact log-determinants, for a parameter of size one.
 _EXACT_STEP = 1e-6
 # A rough value of ln|V| is good to this many times sqrt(n), with much to spare.
-_ROUGH_VALUE = 0.05
+_ROUGH_VALUE = 0.3
 
 _RATIO = "ratio"
 
@@ -70,8 +76,9 @@ class HasBetween(Likelihood):
 class _Expansion:
     """``ln|V| = ln|C| - ln|fixed|``. Both have the same probes, whose noise cancels where V is scalar."""
 
-    def __init__(self, system: BetweenSystem, colouring: Colouring, tick: Callable[[], None]) -> None:
-        self._parts = [LocalLogDeterminant(matrix, colouring, tick) for _, matrix in _matrices(system)]
+    def __init__(self, system: BetweenSystem, colouring: Colouring) -> None:
+        self._parts = [LocalLogDeterminant(matrix, colouring) for _, matrix in _matrices(system)]
+        self._n = colouring.n
         # The batches of fine probes; infinite once exact factorisations have corrected it.
         self.batches = 0.0
         # What those add: a constant, and for each parameter its centre and a slope.
@@ -82,11 +89,27 @@ class _Expansion:
 
     def __call__(self, system: BetweenSystem, values: Values) -> float:
         total = self._shift + sum(sign * part(matrix) for sign, matrix, part in self._each(system))
+        # A large ln|V| lowers the likelihood, so this keeps a climb where the expansion holds.
+        root = self._n**0.5
+        total += _CAUTION * max(self.distance(system) - _SAFE * root, 0.0) ** 3 / root
         place = {**values, _RATIO: system.ratio}
         return total + sum(slope * (place.get(name, 0.0) - a) for name, (a, slope) in self._tilts.items())
 
     def distance(self, system: BetweenSystem) -> float:
         return max(part.distance(matrix) for _, matrix, part in self._each(system))
+
+    def drift(self, system: BetweenSystem) -> float:
+        """A bound on what the distance from the centre adds to a slope, in standard errors."""
+        distance = self.distance(system)
+        error = _THIRD_ORDER * (distance + distance**2) / self._n**0.5
+        if len(self._parts) == 1:
+            return error
+        # The effects' own coefficients act only through the effects' share of the variance.
+        return error / max(system.ratio / (1 + system.ratio), _LEAST_SHARE)
+
+    def serves(self, system: BetweenSystem) -> bool:
+        """Whether a climb is better off with this than with a new rough one."""
+        return self.distance(system) < (max(_FAR_IF_FINE * self._n**0.5, _FAR) if self.batches else _FAR)
 
     def noise(self, system: BetweenSystem) -> Array:
         return np.sum([sign * part.noise(matrix) for sign, matrix, part in self._each(system)], axis=0)
@@ -100,11 +123,10 @@ class _Expansion:
         for part in self._parts:
             part.sharpen(batches)
 
-    def correct(self, filters: Filters, equation: BetweenEquation, tick: Callable[[], None]) -> None:
+    def correct(self, filters: Filters, equation: BetweenEquation) -> None:
         """Make the value and the slopes exact, by a factorisation for each."""
 
         def error(place: Values) -> float:
-            tick()
             exact = BetweenCovariance(filters, place, place[_RATIO]).logdet
             return exact - self(_system(filters, place, place[_RATIO]), place)
 
@@ -140,6 +162,8 @@ class LocalBetween(Approximation):
     ``known`` is as for `ReducedBasis`.
     """
 
+    _batches: float
+
     def __init__(
         self, filters: Filters, data: Columns, seed: int, known: Mapping[Monomial, Array] | None = None
     ) -> None:
@@ -149,7 +173,7 @@ class LocalBetween(Approximation):
         spaces = dict.fromkeys(filters.spaces[name] for name in _coefficients(filters))
         self._colouring = Colouring(list(spaces), seed)
         self._expansions: dict[int, _Expansion] = {}
-        self._batches, self._measurements = float(_FIRST_BATCHES), 0
+        self._batches, self._measurements = np.inf if self._colouring.omits_hubs else _FIRST_BATCHES, 0
         self.slack = _ROUGH_VALUE * self._n**0.5
 
     @staticmethod
@@ -164,11 +188,8 @@ class LocalBetween(Approximation):
         ``place`` is the equation's among the likelihood's.
         """
         system = _system(self._filters, values, ratio)
-        plain, inverse = system.weights
         columns = np.eye(self._basis.data.count) if columns is None else columns
-        products = inverse * self._basis.inverse_form(system.matrix, system.right, columns)
-        if plain:
-            products += self._basis.form(system.right, columns)
+        products = self._basis.inverse_form(system.matrix, system.left, system.right, columns)
         expansion = self._expansions.get(place)
         return products, np.nan if expansion is None else expansion(system, values)
 
@@ -184,8 +205,8 @@ class LocalBetween(Approximation):
         assert isinstance(likelihood, HasBetween)
         equations, moved = likelihood.between_equations(point), False
         for place, system in enumerate(self._systems(equations)):
-            if place not in self._expansions or not self._expansions[place].distance(system) < _FAR:
-                self._expansions[place], moved = _Expansion(system, self._colouring, likelihood.tick), True
+            if place not in self._expansions or not self._expansions[place].serves(system):
+                self._expansions[place], moved = _Expansion(system, self._colouring), True
         # After a long move the basis needs the neighbours' solutions too, for the curvature.
         around = self._around(likelihood, point, _NEIGHBOUR) if moved else []
         changed = moved
@@ -197,15 +218,14 @@ class LocalBetween(Approximation):
             ]
             # The slope in the ratio needs the solution even where the ratio itself is zero.
             enough = 0.0 if moved else _COMPLETE / max(abs(systems[0].weights[1]), 1.0)
-            changed |= self._basis.enrich(problems, enough, likelihood.tick)
+            changed |= self._basis.enrich(problems, enough)
         return changed
 
     def refine(self, likelihood: Likelihood, optimum: Optimum) -> bool:
         assert isinstance(likelihood, HasBetween)
         equations = likelihood.between_equations(optimum.point)
         systems = self._systems(equations)
-        distances = [self._expansions[place].distance(system) for place, system in enumerate(systems)]
-        drifts = [_THIRD_ORDER * (d + d**2) / self._n**0.5 for d in distances]
+        drifts = [self._expansions[place].drift(system) for place, system in enumerate(systems)]
         if all(expansion.batches == self._batches for expansion in self._expansions.values()):
             noise = self._noise(likelihood, optimum) if self._batches < np.inf else 0.0
             if noise > _NOISE:
@@ -222,14 +242,14 @@ class LocalBetween(Approximation):
         for place, (equation, system) in enumerate(zip(equations, systems, strict=True)):
             # The maximum is still to move, so only a centre that is well within the aim may stay.
             if drifts[place] > _DRIFT / 2:
-                self._expansions[place] = _Expansion(system, self._colouring, likelihood.tick)
+                self._expansions[place] = _Expansion(system, self._colouring)
             expansion = self._expansions[place]
             if expansion.batches == self._batches:
                 continue
             if self._batches < np.inf:
                 expansion.sharpen(int(self._batches))
             else:
-                expansion.correct(self._filters, equation, likelihood.tick)
+                expansion.correct(self._filters, equation)
         return True
 
     def _noise(self, likelihood: HasBetween, optimum: Optimum) -> float:

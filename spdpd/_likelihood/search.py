@@ -469,7 +469,8 @@ def _log_dets(likelihood: Likelihood, point: Array) -> list[tuple[int, LogDeterm
 def refine_maximum(likelihood: Likelihood, optimum: Optimum) -> Optimum:
     """Alternate between improving the log-determinants at a maximum and climbing again."""
     axes, point, failures = likelihood.axes, optimum.point.copy(), 0
-    if any([part.centre(likelihood, point) for part in likelihood.approximations]):
+    if likelihood.approximations:
+        # They may have been centred elsewhere since this maximum was found.
         optimum = ascend(likelihood, point)
         point = optimum.point.copy()
     for i, log_det, a in _log_dets(likelihood, point):
@@ -519,9 +520,8 @@ def maximise(likelihood: Likelihood) -> Optimum:
 
     while True:
         found = local_maxima(likelihood)
-        if len(found) > 1:
-            floor = max(item.value - error_bound(item) for item in found) - CLOSE_RIVAL
-            found = [item for item in found if not item.value + error_bound(item) < floor]
+        floor = max(item.value - error_bound(item) for item in found) - CLOSE_RIVAL
+        found = [item for item in found if not item.value + error_bound(item) < floor]
         widened = [log_det.widen(a) for item in found for _, log_det, a in _log_dets(likelihood, item.point)]
         if not any(widened):
             break
@@ -529,5 +529,10 @@ def maximise(likelihood: Likelihood) -> Optimum:
     best, *others = _distinct(likelihood.axes, refined[::-1])
     if best is not refined[-1]:
         best = refine_maximum(likelihood, best)
+    if likelihood.thrifty and best.converged and likelihood.n <= EXACT_UNITS:
+        # BFGS and its forward differences leave about seven digits. Newton's step gives the rest.
+        last = _climb(likelihood, best.point, _NEWTON_GAIN, steps=1)
+        if last.converged:
+            best.point = last.point
     best.rivals = [item for item in others if item.converged and item.value > best.value - CLOSE_RIVAL]
     return best

@@ -132,7 +132,6 @@ class ShortLikelihood(HasBetween):
             if self._local:
                 products, added = self._local.terms(values, float(size), columns, place)
             else:
-                self.tick()
                 covariance = BetweenCovariance(self.structure, values, size)
                 block = self.structure.home.lag(equations.sections.combine(columns), scale=-error, shift=1.0)
                 products, added = covariance.quadratic(block), covariance.logdet

@@ -14,7 +14,6 @@ from copy import copy
 
 import numpy as np
 
-from spdpd._cache import cached_property
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.lag_share import LagShare
 from spdpd._likelihood.local_between import BetweenEquation
@@ -143,24 +142,15 @@ class StaticLikelihood(Static):
 
     def without_durbin(self) -> StaticLikelihood:
         simple = copy(self)
-        vars(simple).pop("_unfiltered", None)
         simple.regressors = [name for name in self.regressors if name not in self.durbin]
         outcomes = range(len(self.regressors), self.products.count)
         simple.products = self.products.select([*map(self.regressors.index, simple.regressors), *outcomes])
-        simple.durbin, simple.shared_maxima, simple._route = [], {}, Route(self.tick)
+        simple.durbin, simple.shared_maxima, simple._route = [], {}, Route()
         return simple
-
-    @cached_property
-    def _unfiltered(self) -> tuple[Array, Array]:
-        """The products where the lag is the only axis: they do not depend on it."""
-        return self.partialled({}, 1)
 
     def profile(self, points: Array) -> Array:
         values = self._batch(points)
-        if values.keys() == {"spatial_lag"}:
-            rest, logdets = self._unfiltered
-        else:
-            rest, logdets = self.partialled(values, len(points))
+        rest, logdets = self.partialled(values, len(points))
         total = self.concentrated(rest, values.get("spatial_lag", np.zeros(1))) - logdets / 2
         for axis in self.axes:
             total += self.jacobian(axis, values[axis.name])
@@ -191,8 +181,8 @@ class StaticLikelihood(Static):
 
     def maximise(self) -> Optimum:
         """The global maximum or, where the scores are not a gradient, their root beside it."""
-        if self.costly and self.n > EXACT_UNITS:
-            self._route = LocalRoute(self.products, self._method, self._seed, self.tick)
+        if self.costly:
+            self._route = LocalRoute(self.products, self._method, self._seed)
             # If only one of two costly parts had an approximation, each step would still pay for the other.
             if len(self.approximations) == sum(["spatial_ma" in self.structure.spaces, not self.shared]):
                 try:
@@ -200,7 +190,7 @@ class StaticLikelihood(Static):
                 except SlowIteration:
                     self._tilt, self.shared_maxima = 0.0, {}
                     self.forget()
-        self._route = Route(self.tick)
+        self._route = Route()
         return self._maximise()
 
     def _maximise(self) -> Optimum:

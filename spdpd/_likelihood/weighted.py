@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -33,16 +33,13 @@ _KEPT_LEVELS, _LARGE_MAP_KEPT_LEVELS = 16, 4
 class Route:
     """How the products are found where the structure makes that costly. This one is exact."""
 
-    def __init__(self, tick: Callable[[], None] = lambda: None) -> None:
-        self.tick = tick
-
     def averages(self, products: WeightedProducts, ma: Array) -> Whitened | None:
         """The products at all of these moving-average coefficients, unless each needs a pass of its own."""
         return None
 
     def own_process(self, products: WeightedProducts, values: Values) -> tuple[Array, float]:
         """The products of the units' means under V^-1, and ``ln|V|``."""
-        return products.factorised(values, self.tick)
+        return products.factorised(values)
 
 
 class _ForStandardErrors(Route):
@@ -64,14 +61,13 @@ class _ForStandardErrors(Route):
 class LocalRoute(Route):
     """By the approximations of a search on a large map, where it has them."""
 
-    def __init__(self, products: WeightedProducts, method: str, seed: int, tick: Callable[[], None]) -> None:
-        super().__init__(tick)
+    def __init__(self, products: WeightedProducts, method: str, seed: int) -> None:
         self.series, self.between = products.local_averages(method), None
         if not products.structure.units.shared and LocalBetween.serves(products.structure, method):
             self.between = LocalBetween(products.structure, products.unit_means, seed)
 
     def averages(self, products: WeightedProducts, ma: Array) -> Whitened | None:
-        return self.series.series(self.tick) if self.series else None
+        return self.series.series() if self.series else None
 
     def own_process(self, products: WeightedProducts, values: Values) -> tuple[Array, float]:
         if self.between is None:
@@ -156,12 +152,11 @@ class WeightedProducts:
             return None
         return LocalAverages(self._columns, self.structure, self._unfiltered, self.basis)
 
-    def _level(self, ma: float, tick: Callable[[], None]) -> Level:
+    def _level(self, ma: float) -> Level:
         if not ma or self._columns is None:
             return self._unfiltered
         found = self._levels.get(ma)
         if found is None:
-            tick()
             found = Level(CrossProducts.of(self._columns, self.structure, ma), self.basis)
             most = _KEPT_LEVELS if self.n < EXACT_UNITS else _LARGE_MAP_KEPT_LEVELS
             self._levels = dict([*self._levels.items(), (ma, found)][-most:])
@@ -187,7 +182,7 @@ class WeightedProducts:
             return self._evaluate(values, size, white, shared, route)
         products, logdets = np.empty((size, self.count, self.count)), np.empty(size)
         for level in np.unique(ma):
-            rows, white = np.flatnonzero(ma == level), self._level(float(level), route.tick)
+            rows, white = np.flatnonzero(ma == level), self._level(float(level))
             part = {name: column[rows] for name, column in values.items()}
             products[rows], logdets[rows] = self._evaluate(part, len(rows), white, shared, route)
         return products, logdets
@@ -260,13 +255,12 @@ class WeightedProducts:
         whole, logdets = zip(*(route.own_process(self, point) for point in points), strict=True)
         return np.array(whole), np.array(logdets)
 
-    def factorised(self, values: Values, tick: Callable[[], None]) -> tuple[Array, float]:
+    def factorised(self, values: Values) -> tuple[Array, float]:
         """`Route.own_process`, exactly."""
         # Rounded, since a point comes back from the search's coordinates with its last digit changed.
         key = tuple(f"{values.get(name, 0.0):.13e}" for name in (*DISTURBANCE, *EFFECT, "effect_ratio"))
         if key not in self._factorised:
-            tick()
-            units = self._level(values.get("spatial_ma", 0.0), tick).units
+            units = self._level(values.get("spatial_ma", 0.0)).units
             block = units[:, 0] - values.get("spatial_error", 0.0) * units[:, -1]
             covariance = BetweenCovariance(self.structure, values, values.get("effect_ratio", 0.0))
             self._factorised[key] = covariance.quadratic(block), covariance.logdet

@@ -11,10 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from spdpd._kernels import graph
-from spdpd._linalg.conjugate import MANY_UNITS, conjugate_gradients, dot
+from spdpd._linalg.conjugate import MANY_UNITS, SlowIteration, conjugate_gradients, dot
 from spdpd._linalg.matrix import aligned
 from spdpd._linalg.pattern import adjacency
 from spdpd._linalg.polynomials import Polynomial, turned
@@ -29,14 +28,12 @@ _FEW_COLOURS = 4
 _ROUGH_SOLVE, _FINE_SOLVE = 0.1, 0.004
 # Second derivatives need few digits.
 _CURVATURE_TOLERANCE = 1e-3
-# A unit with this many times the mean number of links is a hub, through which all others would be close.
+# A unit with this many times the mean number of links is a hub, if they are also more than sqrt(n).
 _HUB = 20
 # On the largest maps a batch of probes is taken in parts of this width, to save memory.
 _NARROW = 4
 # Keeps these probes independent of the others of one seed.
 _STREAM = 3
-
-Tick = Callable[[], None]
 
 
 class _Batch(NamedTuple):
@@ -46,28 +43,48 @@ class _Batch(NamedTuple):
     repeated: Array | None
 
 
+def _without_hubs(space: Space) -> Space:
+    """The weights without the links to and from hubs; the same object if there are none."""
+    matrix, n = space.matrix, space.n
+    degrees = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=n))
+    hubs = degrees > max(_HUB * matrix.nnz / n, n**0.5)
+    if not hubs.any():
+        return space
+    rest = matrix.copy()
+    rest.data[hubs[rest.indices] | np.repeat(hubs, np.diff(rest.indptr))] = 0
+    rest.eliminate_zeros()
+    if rest.nnz == 0:
+        raise SlowIteration
+    return Space(rest, np.arange(n, dtype=np.int32))
+
+
 class Colouring:
-    """Probes whose ``z z'`` add up to the identity, but for entries between far-apart units."""
+    """Probes whose ``z z'`` add up to the identity, but for entries between far-apart units.
+
+    Through a hub all units are close, so the probes see the weights without their hubs. That changes the
+    slopes of a log-determinant by an amount that does not grow with n.
+    """
 
     def __init__(self, spaces: Sequence[Space], seed: int) -> None:
-        self._spaces, self._seed, self.n = tuple(spaces), seed, spaces[0].n
+        self._seed, self.n = seed, spaces[0].n
+        self._seen = {space: _without_hubs(space) for space in spaces}
+        self.omits_hubs = any(seen is not space for space, seen in self._seen.items())
+
+    def seen(self, matrix: Polynomial) -> Polynomial:
+        """A polynomial in the weights that the probes see."""
+        terms = matrix.terms.items()
+        return Polynomial({tuple((self._seen[space], side) for space, side in key): a for key, a in terms})
 
     def _colours(self, count: int) -> Array:
-        def colour() -> Array:
-            first = self._spaces[0]
-            if len(self._spaces) == 1 and first.symmetric_form:
-                adjacent = first.matrix
-            else:
-                adjacent = adjacency([space.matrix for space in self._spaces])
-            hubs = np.diff(adjacent.indptr) > _HUB * max(adjacent.nnz / self.n, 1)
-            if not hubs.any():
-                return graph.colour(*_structure(adjacent), count)
-            links = ~(hubs[adjacent.indices] | np.repeat(hubs, np.diff(adjacent.indptr)))
-            rest = csr_array((links, adjacent.indices, adjacent.indptr), adjacent.shape, copy=True)
-            rest.eliminate_zeros()
-            return np.where(hubs, count - 1, graph.colour(*_structure(rest), count - 1))
+        first, *others = spaces = list(self._seen.values())
 
-        return self._spaces[0].cached(("colours", self._spaces[1:], count), colour)
+        def colour() -> Array:
+            symmetric = not others and first.symmetric_form
+            links = first.matrix if symmetric else adjacency([space.matrix for space in spaces])
+            indptr, indices = (part.astype(np.int32, copy=False) for part in (links.indptr, links.indices))
+            return graph.colour(indptr, indices, count)
+
+        return first.cached(("colours", *others, count), colour)
 
     def rough(self) -> Iterator[_Batch]:
         return self._batches(_FEW_COLOURS, _FEW_COLOURS, repeats=0)
@@ -94,24 +111,20 @@ class Colouring:
                 yield _Batch(block, repeated)
 
 
-def _structure(matrix: csr_array) -> tuple[Array, Array]:
-    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False)
-
-
 class LocalLogDeterminant:
     """``ln|C|`` to the second order about one symmetric C, and exactly along its multiples."""
 
-    def __init__(self, matrix: Polynomial, colouring: Colouring, tick: Tick) -> None:
-        self._colouring, self._n, self._tick = colouring, colouring.n, tick
+    def __init__(self, matrix: Polynomial, colouring: Colouring) -> None:
+        self._colouring, self._n = colouring, colouring.n
         # Each monomial goes with its transpose. The identity is first.
         self._keys = [()] + [
             key for i, key in enumerate(matrix.terms) if key and turned(key) not in list(matrix.terms)[:i]
         ]
         sums = [Polynomial({key: 1.0, turned(key): 1.0}) for key in self._keys]
         self._sizes = np.array([term.size for term in sums])
-        self._terms = [term * (1 / term.size) for term in sums]
-        self._matrix = matrix * (1 / matrix.size)
-        self._centre = self._coefficients(self._matrix)
+        self._terms = [colouring.seen(term) * (1 / term.size) for term in sums]
+        self._matrix = colouring.seen(matrix) * (1 / matrix.size)
+        self._centre = self._coefficients(matrix) / matrix.size
         self._curvature = np.zeros((len(sums), len(sums)))
         # The steps of a solve; and for a sample of units, their shares of the slopes' noise.
         self.steps, self._noise = 0, np.empty((0, len(sums)))
@@ -126,7 +139,7 @@ class LocalLogDeterminant:
     ) -> None:
         self._value, self._slopes, changes = 0.0, np.zeros(len(self._terms)), []
         for block, repeated in batches:
-            solved = conjugate_gradients(self._matrix, block, error / self._n**0.5, self._tick)
+            solved = conjugate_gradients(self._matrix, block, error / self._n**0.5)
             self._value, self.steps = self._value + solved.log_form, solved.steps
             change = []
             for i, term in enumerate(self._terms):
@@ -146,7 +159,7 @@ class LocalLogDeterminant:
     def _add_curvature(self, block: Array, solved: Array) -> None:
         # The first term is the identity, whose solve is known.
         images = np.hstack([term.apply(block) for term in self._terms[1:]])
-        right = conjugate_gradients(self._matrix, images, _CURVATURE_TOLERANCE, self._tick).block
+        right = conjugate_gradients(self._matrix, images, _CURVATURE_TOLERANCE).block
         parts = [solved, *map(np.ascontiguousarray, np.split(right, len(self._terms) - 1, axis=1))]
         for i, term in enumerate(self._terms):
             left = term.apply(solved)

@@ -4,7 +4,6 @@ The block is treated as one long vector, so each column gets the same polynomial
 combination of the columns is then solved as well as each of them.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from spdpd._linalg.matrix import aligned
 from spdpd._linalg.polynomials import Polynomial
+from spdpd._progress import pulse
 from spdpd._types import Array
 
 # Past this many steps a factorisation is the better way. They serve a condition number of about 3,000.
@@ -43,9 +43,7 @@ def dot(first: Array, second: Array) -> float:
     return float(runs.sum(dtype=float) + np.einsum("i,i->", first[whole:], second[whole:]))
 
 
-def conjugate_gradients(
-    matrix: Polynomial, right: Array, tolerance: float, tick: Callable[[], None] = lambda: None
-) -> Solution:
+def conjugate_gradients(matrix: Polynomial, right: Array, tolerance: float) -> Solution:
     """Solve with a positive definite matrix, in the precision of ``right``, to a relative residual."""
     n, width = right.shape
     padded = max(width, _NARROW)
@@ -60,7 +58,7 @@ def conjugate_gradients(
     if squares[0] == 0:
         return Solution(np.zeros_like(right), 0, 0.0)
     while len(lengths) < MOST_STEPS:
-        tick()
+        pulse()
         matrix.apply(direction, out=image)
         curvature = dot(p, q)
         if not 0 < curvature < np.inf:

@@ -24,6 +24,8 @@ Monomial = tuple[tuple[Space, bool], ...]
 _HUB_FILL, _HARMLESS_ENTRIES = 20, 1e6
 # Terms that are larger than their sum by more than this factor would cost it digits.
 _CANCELLING = 2
+# Dividing by a term below this share of the sum could overflow single precision.
+_TINY = 1e-9
 
 
 def turned(monomial: Monomial) -> Monomial:
@@ -96,7 +98,8 @@ class Polynomial:
             if len(inner) == 1 and len(inner[0]) == 1 and list(after.get(inner[0][0], ())) == [()]:
                 # The source is c x + v W x, so it gives a term in W x without another product.
                 multiple = after[inner[0][0]][()] / rest[inner[0]]
-                if abs(multiple) * Polynomial(rest).size < _CANCELLING * self.size:
+                size = Polynomial(rest).size
+                if abs(multiple) * size < _CANCELLING * self.size and size * space.radius > _TINY * self.size:
                     shift, constant = multiple, constant - multiple * rest.get((), 0.0)
                     del after[inner[0][0]]
             matrix = space.transposed if transposed else space.matrix

@@ -7,7 +7,7 @@ its slopes in the coefficients are exact.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -53,8 +53,8 @@ def _products(left: Sequence[Columns], right: Columns, monomials: Sequence[Monom
     found = []
     for first in range(0, right.count, _WIDTH):
         block = np.ascontiguousarray(right.block[:, first : first + _WIDTH], dtype=float)
-        images = np.hstack([Polynomial({monomial: 1.0}).apply(block) for monomial in monomials])
-        found.append(np.split(np.vstack([part.correlate(images) for part in left]), len(monomials), axis=1))
+        images = (Polynomial({monomial: 1.0}).apply(block) for monomial in monomials)
+        found.append([np.vstack([part.correlate(image) for part in left]) for image in images])
     return [np.hstack(pieces) for pieces in zip(*found, strict=True)]
 
 
@@ -96,23 +96,18 @@ class ReducedBasis:
             monomial: frame.T @ products[:, : self.data.count] for monomial, products in grown.items()
         }
 
-    def form(self, matrix: Polynomial, columns: Array) -> Array:
-        """``b' matrix b`` for these combinations b of the data."""
-        count = self.data.count
-        return columns.T @ matrix.at(self._products)[:count, :count] @ columns
-
-    def _solve(self, matrix: Polynomial, right: Polynomial, columns: Array) -> tuple[Array, Array]:
+    def _solve(self, matrix: Polynomial, right: Polynomial, columns: Array) -> Array:
         images = right.at(self._images) @ columns
         try:
             root = cho_factor(matrix.at(self._inner), check_finite=False)
         except np.linalg.LinAlgError:
-            return images, np.full(images.shape, np.nan)
-        return images, cho_solve(root, images, check_finite=False)
+            return np.full(images.shape, np.nan)
+        return cho_solve(root, images, check_finite=False)
 
-    def inverse_form(self, matrix: Polynomial, right: Polynomial, columns: Array) -> Array:
-        """``g' matrix^-1 g`` with ``g = right b``, as far as the basis knows it."""
-        images, solved = self._solve(matrix, right, columns)
-        return images.T @ solved
+    def inverse_form(self, matrix: Polynomial, left: Polynomial, right: Polynomial, columns: Array) -> Array:
+        """The symmetric ``(left b)' matrix^-1 (right b)`` for these combinations b of the data."""
+        form = (left.at(self._images) @ columns).T @ self._solve(matrix, right, columns)
+        return (form + form.T) / 2
 
     def _combine(self, coefficients: Array) -> Array:
         ends = np.cumsum([part.count for part in self._parts])
@@ -122,14 +117,12 @@ class ReducedBasis:
             total += part.combine(rows)
         return total
 
-    def enrich(
-        self, systems: Sequence[tuple[Polynomial, Polynomial, Array]], enough: float, tick: Callable[[], None]
-    ) -> bool:
-        """Add what the basis lacks to solve these neighbouring systems, each as for `inverse_form`.
+    def enrich(self, systems: Sequence[tuple[Polynomial, Polynomial, Array]], enough: float) -> bool:
+        """Add what the basis lacks to solve these neighbouring systems: a matrix, a right side and columns.
 
-        Nothing is added, and False returned, if the first form lacks less than ``enough``.
+        Nothing is added, and False returned, if the first ``g' matrix^-1 g`` lacks less than ``enough``.
         """
-        solved = [self._frame @ self._solve(*system)[1] for system in systems]
+        solved = [self._frame @ self._solve(*system) for system in systems]
         matrices, rights, columns = zip(*systems, strict=True)
         widths = [part.shape[1] for part in columns]
         residual = _apply_each(rights, widths, self.data.combine(np.hstack(columns)))
@@ -139,7 +132,7 @@ class ReducedBasis:
         lengths[lengths <= _SOLVED * wanted] = 0
         size, block = matrices[0].size, (residual / np.where(lengths > 0, lengths, np.inf)).astype(np.float32)
         del residual
-        corrections = conjugate_gradients(matrices[0] * (1 / size), block, _TOLERANCE, tick).block
+        corrections = conjugate_gradients(matrices[0] * (1 / size), block, _TOLERANCE).block
         # Only the first column is a residual of the model, in known units.
         lacking = lengths[0] ** 2 / size * np.einsum("i,i->", block[:, 0], corrections[:, 0], dtype=float)
         if lacking < enough:
@@ -156,9 +149,9 @@ def _apply_each(polynomials: Sequence[Polynomial], widths: Sequence[int], block:
     """Apply polynomials with the same monomials to consecutive groups of columns."""
     if len(polynomials) == 1:
         return polynomials[0].apply(block)
-    total = np.zeros(block.shape)
+    total, image = np.zeros(block.shape), np.empty(block.shape)
     for key in polynomials[0].terms:
-        image = Polynomial({key: 1.0}).apply(block)
+        Polynomial({key: 1.0}).apply(block, out=image)
         image *= np.repeat([polynomial.terms[key] for polynomial in polynomials], widths)
         total += image
     return total

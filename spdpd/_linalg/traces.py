@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdpd._linalg.deflation import Deflation
+from spdpd._linalg.dominant import dominant_directions
 from spdpd._linalg.iteration import solve_steps
 from spdpd._linalg.matrix import EXACT_UNITS
 from spdpd._linalg.operators import EXACTLY, Operator, Outer, Projection, Spatial, apply, transpose
@@ -38,6 +39,8 @@ _ENTRY_SHARE = 0.1
 SPREAD = 0.0025
 # They stop here in any case, which bounds the time for an operator with a few dominant directions.
 _MOST_PROBES = 4096
+# A need for this many suggests such directions. They are then taken apart, by solves of this accuracy.
+_HOPELESS_PROBES, _DOMINANT_TOLERANCE = 1000, 1e-6
 # A probe's relative error falls with the number of units, so from this many a few probes are a start.
 _FEW_PROBES, _FEW_PROBES_UNITS = 4, 200_000
 # Paired traces have no stopping rule, so below this many units they get several batches.
@@ -281,21 +284,32 @@ class Tracer:
         )
         steps = max(map(_probe_steps, _spatial_elements(operators)), default=0)
         tolerance = _PROBE_TOLERANCE
+        dominant: Array | None = None
+        along: Array | float = 0.0
         while sample.count < _MOST_PROBES:
-            more = _products(operators, signs(rng, self.size, count), tolerance)
+            block = signs(rng, self.size, count)
+            if dominant is not None:
+                block -= dominant @ (dominant.T @ block)
+            more = _products(operators, block, tolerance)
             total += more.total
             sample.add(more.squares)
             missing = sample.missing()
             if missing <= 0:
                 break
             count = BATCH if missing > BATCH / 2 else BATCH // 2
+            if missing > _HOPELESS_PROBES and dominant is None and not closed_form(operators):
+                dominant = dominant_directions(operators, self.size, rng)
+                if dominant.size:
+                    along, total = _products(operators, dominant, _DOMINANT_TOLERANCE).total, 0 * total
+                    sample = Sample(len(operators), self.spread, spare=1)
+                    continue
             if _cheaper_than_factorising(missing, steps):
                 continue
             if closed_form(operators):
                 return closed_pairs(operators, self.size, {}, partial(self._skews, rng))
             if steps > _SOLVE_STEPS:
                 tolerance = 0  # The further probes solve with a factor.
-        return total / sample.count
+        return along + total / sample.count
 
 
 def _spatial_elements(operators: Sequence[Operator]) -> list[Spatial]:

@@ -16,6 +16,8 @@ from spdpd._structure.filters import Filters
 from spdpd._structure.names import DISTURBANCE, EFFECT, Values, sign
 from spdpd._types import Array
 
+# Below this ratio, (V - I) / ratio would lose digits to rounding.
+SMALL_RATIO = 1e-2
 # A factorisation with its analysis costs about as much as this many steps of a solve, for one column.
 _FACTORISATION_STEPS = 6000
 # The error that conjugate gradients leave in products of their right-hand sides is far below this tolerance.
@@ -29,8 +31,10 @@ class BetweenSystem:
 
     fixed: Polynomial
     scaled: Polynomial
-    # What a solve with C is applied to: a product with the unit means, or an operator on whitened ones.
+    # The unit means b, whitened and under V^-1, have the products (left b)' C^-1 (right b).
+    left: Polynomial
     right: Polynomial
+    # What a solve with V applies before one with C.
     outer: Operator
 
     def __init__(self, ratio: float) -> None:
@@ -69,7 +73,8 @@ class _Woodbury(BetweenSystem):
         super().__init__(ratio)
         r, _, s3, _ = _polynomials(filters, values)
         self.fixed, self.scaled = s3.T @ s3, r.T @ r
-        self.right, self.outer = self.scaled, transpose(filters.filter("spatial_error", values))
+        self.left, self.right = self.fixed, self.scaled
+        self.outer = transpose(filters.filter("spatial_error", values))
 
     @property
     def weights(self) -> tuple[float, float]:
@@ -83,7 +88,8 @@ class _Commuting(BetweenSystem):
         super().__init__(ratio)
         r, b, s3, b3 = _polynomials(filters, values)
         f, e = s3 @ b, r @ b3
-        self.fixed, self.scaled, self.right = f @ f.T, e @ e.T, s3 @ r
+        self.fixed, self.scaled = f @ f.T, e @ e.T
+        self.left = self.right = s3 @ r
         self.outer = join(filters.filter("effect_error", values), filters.filter("spatial_ma", values))
 
     @property

@@ -13,13 +13,11 @@ from typing import ClassVar
 import numpy as np
 
 from spdpd._linalg.operators import Kronecker, apply, invert, join, transpose
+from spdpd._structure.between import SMALL_RATIO
 from spdpd._structure.names import Values
 from spdpd._structure.serial import mean_precision, prais_slope, precision_times
 from spdpd._structure.whitening import IDENTITY, Covariances, Innovation, Residuals, Whitening, cumulants
 from spdpd._types import Array
-
-# Below this ratio, (V - I) / ratio would lose digits to rounding.
-_SMALL_RATIO = 1e-2
 
 
 def _log_stationary(serial: Array) -> Array:
@@ -200,7 +198,7 @@ class RandomUnitEffects(UnitEffects):
         if "effect_ma" in filters.spaces:
             moved = join(loading, (filters.resolvent("effect_ma", values),))
             slopes["effect_ma"] = white.symmetrised(join(moved, transpose(loading))) * ratio
-        if ratio > _SMALL_RATIO:
+        if ratio > SMALL_RATIO:
             # V - I cancels against V^-1, which saves solves.
             effects = (white.between[0] - IDENTITY) * (1 / ratio)
         else:
