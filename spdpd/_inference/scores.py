@@ -11,7 +11,7 @@ from spdpd._inference.forms import Scores
 from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.weighted import WeightedProducts
-from spdpd._linalg.blocks import rescaled, subtract_first_column
+from spdpd._linalg.blocks import inner, rescaled, subtract_first_column
 from spdpd._linalg.iteration import reduced
 from spdpd._linalg.operators import Kronecker, Operator, apply
 from spdpd._linalg.traces import Tracer
@@ -177,7 +177,7 @@ def static_scores(
             # Estimated period effects take their part of the columns, as transformed ones do.
             whitened = projection(whitened)
         raw, total = white.whitener.T.apply(whitened), np.zeros(len(names))
-        total[places] = [np.vdot(columns[name], raw) for name in ordered]
+        total[places] = [inner(columns[name], raw) for name in ordered]
         return basis.T @ total
 
     def residuals() -> Array:

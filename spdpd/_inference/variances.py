@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from spdpd._inference.hypotheses import TestResult
+from spdpd._linalg.blocks import inner
 from spdpd._types import Array
 
 NULL = "the innovations of all units have the same variance"
@@ -70,11 +71,11 @@ class Spreads:
             roots -= np.ones(n) @ roots / n
         else:
             # Effects that fit a cell exactly leave nothing of its variance.
-            valid = valid & (contrasts**2 > _ROUNDING**2 * np.vdot(contrasts, contrasts))
+            valid = valid & (contrasts**2 > _ROUNDING**2 * inner(contrasts, contrasts))
             self.counts, self._columns = valid.sum(axis=1).astype(float), int(valid.any(axis=0).sum())
             roots = (roots - roots.sum(axis=0) / np.maximum(valid.sum(axis=0), 1)) * valid
         self._sums = roots @ np.ones(width)
-        self._total = float(np.vdot(roots, roots))
+        self._total = inner(roots, roots)
 
     def across_units(self) -> TestResult | None:
         """Levene's analysis of variance, or None if too few units have two contrasts."""
@@ -112,10 +113,11 @@ class Spreads:
 
 def error_ratios(columns: dict[str, Array], residuals: Array, count: int) -> dict[str, float]:
     """For each column's coefficient, White's standard error over the usual one, from ``count`` contrasts."""
-    errors = residuals.ravel() / np.linalg.norm(residuals)
+    errors = residuals.ravel() / inner(residuals, residuals) ** 0.5
     block = np.array([column.ravel() for column in columns.values()])
     # A spatial lag holds a little of the cell's own error, whose fourth moment is not at issue.
-    block -= np.outer(block @ errors, errors)
+    for row, share in zip(block, block @ errors, strict=True):
+        row -= share * errors
     products = block @ block.T
     kept = np.flatnonzero(products.diagonal() > 0)
     block *= errors

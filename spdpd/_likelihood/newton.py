@@ -47,7 +47,7 @@ def _derivatives(function: Callable[[Array], Array], point: Array) -> tuple[floa
 
 def positive(curvature: Array) -> tuple[Array, Array]:
     """Eigenvalues made safely positive, and the eigenvectors."""
-    values, vectors = np.linalg.eigh(curvature)
+    values, vectors = (curvature[0], np.ones((1, 1))) if len(curvature) == 1 else np.linalg.eigh(curvature)
     return np.maximum(np.abs(values), 1e-11 * np.abs(values).max(initial=0) + 1e-6), vectors
 
 

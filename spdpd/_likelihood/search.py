@@ -520,8 +520,9 @@ def maximise(likelihood: Likelihood) -> Optimum:
 
     while True:
         found = local_maxima(likelihood)
-        floor = max(item.value - error_bound(item) for item in found) - CLOSE_RIVAL
-        found = [item for item in found if not item.value + error_bound(item) < floor]
+        if len(found) > 1:
+            floor = max(item.value - error_bound(item) for item in found) - CLOSE_RIVAL
+            found = [item for item in found if not item.value + error_bound(item) < floor]
         widened = [log_det.widen(a) for item in found for _, log_det, a in _log_dets(likelihood, item.point)]
         if not any(widened):
             break

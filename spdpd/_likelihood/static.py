@@ -14,6 +14,7 @@ from copy import copy
 
 import numpy as np
 
+from spdpd._cache import cached_property
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.lag_share import LagShare
 from spdpd._likelihood.local_between import BetweenEquation
@@ -142,15 +143,24 @@ class StaticLikelihood(Static):
 
     def without_durbin(self) -> StaticLikelihood:
         simple = copy(self)
+        vars(simple).pop("_unfiltered", None)
         simple.regressors = [name for name in self.regressors if name not in self.durbin]
         outcomes = range(len(self.regressors), self.products.count)
         simple.products = self.products.select([*map(self.regressors.index, simple.regressors), *outcomes])
         simple.durbin, simple.shared_maxima, simple._route = [], {}, Route()
         return simple
 
+    @cached_property
+    def _unfiltered(self) -> tuple[Array, Array]:
+        """The products where the lag is the only axis: they do not depend on it."""
+        return self.partialled({}, 1)
+
     def profile(self, points: Array) -> Array:
         values = self._batch(points)
-        rest, logdets = self.partialled(values, len(points))
+        if values.keys() == {"spatial_lag"}:
+            rest, logdets = self._unfiltered
+        else:
+            rest, logdets = self.partialled(values, len(points))
         total = self.concentrated(rest, values.get("spatial_lag", np.zeros(1))) - logdets / 2
         for axis in self.axes:
             total += self.jacobian(axis, values[axis.name])

@@ -80,7 +80,6 @@ class Results:
     def __init__(self, fitted: Fitted) -> None:
         found = fitted.estimates
         self._fitted, self._values, self._cov = fitted, found.params, fitted.cov
-        self._names = pd.Index(list(found.params), name="parameter")
         self.nobs: int = fitted.nobs
         self.converged, self.loglik = bool(found.converged), found.loglik
         self.cov_type, self.logdet_method = fitted.cov_type, found.logdet_method
@@ -91,6 +90,10 @@ class Results:
         if self.loglik is not None:
             self.aic = 2 * fitted.parameter_count - 2 * self.loglik
             self.bic = math.log(found.size or self.nobs) * fitted.parameter_count - 2 * self.loglik
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index(list(self._values), name="parameter")
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self._names, name=name, dtype=float)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdpd._likelihood.blocks import BlockedDesign
+from spdpd._linalg.blocks import inner
 from spdpd._linalg.operators import EXACTLY
 from spdpd._results.blocked import reduced_form, within_task
 from spdpd._results.fitted import Fitted
@@ -65,9 +66,10 @@ def _from_blocks(fitted: Fitted, design: BlockedDesign) -> RSquared:
 
 def _squared_correlation(pair: list[Array], weights: Array, floors: list[float]) -> float:
     shares = weights.ravel() / weights.sum()
-    outcome, prediction = (values.ravel() - shares @ values.ravel() for values in pair)
-    cross = shares @ (outcome * prediction)
-    return _from_covariance(np.array([[shares @ outcome**2, cross], [cross, shares @ prediction**2]]), floors)
+    outcome, prediction = (values.ravel() - inner(shares, values) for values in pair)
+    cross = inner(shares, outcome * prediction)
+    covariance = [[inner(shares, outcome**2), cross], [cross, inner(shares, prediction**2)]]
+    return _from_covariance(np.array(covariance), floors)
 
 
 def _from_covariance(covariance: Array, floors: list[float]) -> float:

@@ -36,9 +36,9 @@ def sampled_rows(n: int) -> Rows:
 
 def _round_trips(space: Space, rows: Rows) -> Array:
     """The diagonal of W squared."""
-    matrix = space.matrix
     if isinstance(rows, slice):
-        return space.cached("round trips", lambda: matrix.multiply(matrix.T) @ np.ones(space.n))
+        return space.diagonal_of_square
+    matrix = space.matrix
     links = matrix[rows].tocoo()
     if not links.nnz:
         return np.zeros(len(rows))

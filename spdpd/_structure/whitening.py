@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from spdpd._cache import cached_property
+from spdpd._linalg.blocks import inner
 from spdpd._linalg.operators import (
     Kronecker,
     Operator,
@@ -62,7 +63,7 @@ class Powers:
     @classmethod
     def of(cls, residuals: Array) -> "Powers":
         squares = residuals**2
-        sums = [squares.sum(), np.vdot(squares, residuals), np.vdot(squares, squares)]
+        sums = [squares.sum(), inner(squares, residuals), inner(squares, squares)]
         return cls(len(residuals), residuals.shape[1], np.array(sums))
 
     def merge(self, later: "Powers") -> "Powers":
