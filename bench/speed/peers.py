@@ -44,9 +44,11 @@ class Counties:
 
     def fit(self, model, **options):
         weights = spdpd.Weights(self.matrix, self.ids)
-        return model(COUNTY_FORMULA, self.data, weights, unit="fips", time="year", **options).fit(
+        fit = model(COUNTY_FORMULA, self.data, weights, unit="fips", time="year", **options).fit(
             progress=False
         )
+        _ = fit.std_errors
+        return fit
 
     def spreg(self, *names):
         import spreg

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from inspect import signature
 from typing import Any, TypeVar, cast
 
@@ -26,7 +25,6 @@ from spdpd._panel.unheld import Unheld, needs_memory
 from spdpd._partitioned.opening import open_panel
 from spdpd._progress import Setting
 from spdpd._results.fitted import Fitted
-from spdpd._results.unequal import unequal_variance_notes
 from spdpd._structure.names import VARIANCES
 from spdpd._structure.structure import Structure
 from spdpd._types import Array
@@ -254,10 +252,7 @@ class Model:
             "cov_type": settings.cov_type,
             "notes": (*self._panel.notes, *notes),
         }
-        fitted = kind(**usual | fields)
-        if unequal := unequal_variance_notes(fitted):
-            return replace(fitted, notes=(*fitted.notes, *unequal))
-        return fitted
+        return kind(**usual | fields)
 
     def _checked(
         self, params: Any, names: Sequence[str], optional: Sequence[str] = ()

@@ -24,6 +24,7 @@ from spdpd._results.irregular import IrregularFit
 from spdpd._results.prediction import predict
 from spdpd._results.rsquared import RSquared, rsquared
 from spdpd._results.tables import Summary, number
+from spdpd._results.unequal import unequal_variance_notes
 from spdpd._structure.names import DYNAMIC
 from spdpd._types import Array
 
@@ -84,12 +85,16 @@ class Results:
         self.converged, self.loglik = bool(found.converged), found.loglik
         self.cov_type, self.logdet_method = fitted.cov_type, found.logdet_method
         self.numerical_error = float(found.numerical_error)
-        self.notes = list(fitted.notes)
         self._progress_setting = fitted.settings.progress
         self.aic = self.bic = None
         if self.loglik is not None:
             self.aic = 2 * fitted.parameter_count - 2 * self.loglik
             self.bic = math.log(found.size or self.nobs) * fitted.parameter_count - 2 * self.loglik
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What the summary says below its table, the warnings of the fit included."""
+        return [*self._fitted.notes, *unequal_variance_notes(self._fitted)]
 
     @cached_property
     def _names(self) -> pd.Index:
