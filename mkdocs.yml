@@ -69,6 +69,7 @@ nav:
       - dynamic.md
       - short-panels.md
       - moments.md
+      - large-panels.md
   - After the fit:
       - report.md
       - results.md

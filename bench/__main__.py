@@ -24,6 +24,7 @@ SECTIONS = {
     "counties-random": peers.random_effects,
     "small": peers.small,
     "million": million.section,
+    "partitioned": partitioned.section,
     "dense": dense.section,
     "families": families.section,
     "irregular-speed": irregular.section,

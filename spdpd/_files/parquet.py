@@ -24,6 +24,8 @@ from spdpd._tabular.stacking import stack
 SUFFIXES = (".parquet", ".pq", ".parq")
 # A cell is held about three times over, in eight bytes: by Arrow, by pandas and in the panel.
 _BYTES_PER_CELL = 24
+# Bytes that are fetched at once. Decoding them from the cache is quicker than fetching whole columns first.
+_BUFFER = 2**18
 # Hive's name for the folder of rows whose key is missing.
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 _UNNAMED_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -85,7 +87,10 @@ class RowGroup:
             raise DataError(f"{self.path}: there is no column {lacking[0]!r}, which the other files have.")
         found: dict[str, Any] = {}
         if inside:
-            with _reading(self.path), parquet.ParquetFile(self.path) as file:
+            with (
+                _reading(self.path),
+                parquet.ParquetFile(self.path, buffer_size=_BUFFER, pre_buffer=False) as file,
+            ):
                 own = list(dict.fromkeys(self.stored[name] for name in inside))
                 table = _as_frame(file.read_row_group(self.number, own, use_threads=False))
             found = {name: table[self.stored[name]].array for name in inside}

@@ -158,7 +158,8 @@ class FixedEffects(IrregularModel):
     formula
         Such as ``"y ~ x + log(z)"``. Formulas run Python code.
     data
-        A long frame with a row for each unit and period, in any order.
+        A long frame with a row for each unit and period, in any order; or a Dask DataFrame, or the path of a
+        Parquet file or folder, which may be larger than memory.
     weights
         Joined to the data by id. A mapping from periods to weights lets them change over time.
     unit, time

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spdpd._kernels.index import scatter
 from spdpd._likelihood.blocks import Block
 from spdpd._likelihood.design import Design
 from spdpd._linalg.space import Space
 from spdpd._panel.evaluate import Role
-from spdpd._partitioned.coding import PERIOD, UNIT, Coder, Rows, column_key, one_period
-from spdpd._partitioned.engine import Faulty
+from spdpd._partitioned.coding import Coder, Rows, column_key
+from spdpd._partitioned.placing import Room, place
 from spdpd._partitioned.routing import Span
 from spdpd._types import Array
 
@@ -24,31 +23,6 @@ class _Columns:
     x: dict[str, Array]
     extra: dict[str, Array]
     space: Space
-
-
-def _placed(coder: Coder, span: Span, parts: Iterable[Rows]) -> dict[str, Array]:
-    """Put each column's values in a (period, unit) array, or raise `Faulty` unless each cell gets one."""
-    n, periods, count = len(coder.units.labels), span.end - span.first, 0
-    columns = {key: np.empty((periods, n)) for key in coder.column_keys()}
-    # With the right number of rows, a cell that has two leaves another with this.
-    next(iter(columns.values())).fill(np.nan)
-    for rows in parts:
-        period, units = one_period(rows), rows[UNIT]
-        count += len(units)
-        if period is not None and len(units) == n:
-            if not span.first <= period < span.end:
-                raise Faulty
-            for key, column in columns.items():
-                scatter(np.ascontiguousarray(rows[key]), units, column[period - span.first], 1)
-            continue
-        cells = (rows[PERIOD] - np.int64(span.first)) * n + units
-        if len(cells) and (cells.min() < 0 or cells.max() >= n * periods):
-            raise Faulty
-        for key, column in columns.items():
-            column.ravel()[cells] = rows[key]
-    if count != n * periods or not all(np.isfinite(column).all() for column in columns.values()):
-        raise Faulty
-    return columns
 
 
 @dataclass(frozen=True)
@@ -73,16 +47,15 @@ class Assembler:
             self if self.dynamic is not None or not list(coder.column_keys()) else replace(self, coder=coder)
         )
 
-    def block(self, span: Span, parts: Iterable[Rows]) -> Block:
-        placed, n = _placed(self.coder, span, parts), self.space.n
+    def block(self, span: Span, parts: Iterable[Rows], room: Room) -> Block:
+        """Return a block whose columns last until this thread next uses the ``room``."""
+        n = self.space.n
+        placed = place(parts, span, n, list(self.coder.column_keys()), room)
 
         def side(role: Role) -> dict[str, Array]:
             evaluator = self.coder.evaluators.get(role)
             names = [name for own in evaluator.terms.values() for name in own] if evaluator else []
-            if self.dynamic is not None:
-                # The design copies the periods that it takes.
-                return {name: placed.pop(column_key(role, name)).T for name in names}
-            return {name: np.ascontiguousarray(placed.pop(column_key(role, name)).T) for name in names}
+            return {name: placed[column_key(role, name)] for name in names}
 
         unread = np.broadcast_to(np.nan, (n, span.end - span.first))
         y = next(iter(side("outcome").values()), None)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from spdpd._panel.unheld import Unheld
 from spdpd._partitioned.assembly import Assembler
 from spdpd._partitioned.coding import Coder, Rows
 from spdpd._partitioned.panel import PartitionedPanel
+from spdpd._partitioned.placing import Room
 from spdpd._partitioned.routing import Span
 from spdpd._partitioned.series import lazy_series
 from spdpd._progress import Setting
@@ -37,13 +38,14 @@ class _Pass:
 
     assembler: Assembler
     tasks: Sequence[Task[Any]]
+    room: Room = field(default_factory=Room)
 
     @property
     def coder(self) -> Coder:
         return self.assembler.coder
 
     def __call__(self, span: Span, parts: Iterable[Rows]) -> tuple[Any, ...]:
-        block = self.assembler.block(span, parts)
+        block = self.assembler.block(span, parts, self.room)
         return tuple(task(block) for task in self.tasks)
 
 

@@ -32,11 +32,11 @@ class _Failure:
     error: Exception
 
 
-@dataclass(frozen=True, eq=False)
 class AtHand:
-    """Something that tasks get by value. Dask would look inside a container."""
+    """Something that tasks get by value. Dask would look inside a container or a dataclass."""
 
-    item: Any
+    def __init__(self, item: Any) -> None:
+        self.item = item
 
     def resolve(self) -> Any:
         return self.item

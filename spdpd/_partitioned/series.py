@@ -14,6 +14,7 @@ from spdpd._likelihood.blocks import Block
 from spdpd._partitioned.assembly import Assembler
 from spdpd._partitioned.coding import PERIOD, UNIT, Coder, Rows, take
 from spdpd._partitioned.engine import AtHand, Faulty, task
+from spdpd._partitioned.placing import Room
 from spdpd._partitioned.routing import ORIGIN, Routes, Span, as_rows, regroup
 from spdpd._partitioned.tables import Table, load
 from spdpd._types import Array
@@ -35,7 +36,7 @@ class _Values:
 
     def __call__(self, span: Span, parts: Iterable[Rows]) -> dict[int, Rows]:
         listed = list(parts)
-        values = self.function(self.assembler.block(span, listed))
+        values = self.function(self.assembler.block(span, listed, Room()))
         rows = {key: np.concatenate([part[key] for part in listed]) for key in (UNIT, PERIOD, ORIGIN)}
         order = np.argsort(rows[ORIGIN], kind="stable")
         sorted_origins = rows[ORIGIN][order]

@@ -22,38 +22,39 @@ from spdpd._linalg.space import Space
 
 # A worker that dies while it is being sent something fails the whole broadcast.
 _ATTEMPTS = 3
+# A message cannot carry 2 GB in one piece, and each piece is copied several times on its way.
+_PARCEL_BYTES = 2**24
 _unpacking = threading.RLock()
-# The name under which each client's workers hold a weights matrix.
-_sent: weakref.WeakKeyDictionary[Space, dict[str, str]] = weakref.WeakKeyDictionary()
+# How the workers of each client, by its id, hold a weights matrix.
+_sent: weakref.WeakKeyDictionary[Space, dict[str, Handle]] = weakref.WeakKeyDictionary()
 
 
 class _Parcel(WorkerPlugin):
-    """A pickle, which is unpacked when a task first asks for it."""
+    """Part of a pickle. The first part keeps the contents, once a task has asked for them."""
 
     def __init__(self, packed: bytes) -> None:
-        self._packed: bytes | None = packed
-
-    def contents(self) -> Any:
-        with _unpacking:
-            if self._packed is not None:
-                self._contents, self._packed = _Unpickler(io.BytesIO(self._packed)).load(), None
-        return self._contents
+        self.packed, self.contents = packed, None
 
 
 @dataclass(frozen=True)
 class Handle:
-    """Stands, in a task, for something that the worker holds."""
+    """Stands, in a task, for something that the worker holds in the plugins of these names."""
 
-    name: str
+    names: tuple[str, ...]
 
     def resolve(self) -> Any:
-        parcel: Any = get_worker().plugins[self.name]
-        return parcel.contents()
+        parcels: list[Any] = [get_worker().plugins[name] for name in self.names]
+        with _unpacking:
+            if parcels[0].contents is None:
+                parcels[0].contents = _Unpickler(io.BytesIO(b"".join(one.packed for one in parcels))).load()
+                for parcel in parcels:
+                    parcel.packed = b""
+        return parcels[0].contents
 
 
 class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, name: str) -> Any:
-        return Handle(name).resolve()
+    def persistent_load(self, handle: Handle) -> Any:
+        return handle.resolve()
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -63,38 +64,44 @@ class _Pickler(cloudpickle.Pickler):
         super().__init__(file, protocol=pickle.HIGHEST_PROTOCOL)
         self._client = client
 
-    def persistent_id(self, item: Any) -> str | None:
+    def persistent_id(self, item: Any) -> Handle | None:
         if not isinstance(item, Space):
             return None
-        client, names = self._client, _sent.setdefault(item, {})
-        if client.id not in names:
-            names[client.id] = _send(client, pickle.dumps(item, pickle.HIGHEST_PROTOCOL))
-            weakref.finalize(item, _recall_later, weakref.ref(client), names[client.id]).atexit = False
-        return names[client.id]
+        client, handles = self._client, _sent.setdefault(item, {})
+        if client.id not in handles:
+            handles[client.id] = _send(client, pickle.dumps(item, pickle.HIGHEST_PROTOCOL))
+            weakref.finalize(item, _recall_later, weakref.ref(client), handles[client.id]).atexit = False
+        return handles[client.id]
 
 
-def _send(client: Client, packed: bytes) -> str:
+def _register(client: Client, parcel: _Parcel) -> str:
     name = f"spdpd-{uuid.uuid4().hex}"
     for _ in range(_ATTEMPTS - 1):
         with suppress(OSError):
-            client.register_plugin(_Parcel(packed), name=name)
+            client.register_plugin(parcel, name=name)
             return name
-    client.register_plugin(_Parcel(packed), name=name)
+    client.register_plugin(parcel, name=name)
     return name
 
 
-async def _recall(client: Client, name: str) -> None:
-    # The cluster may be closing, or have lost a worker.
-    with suppress(Exception):
-        await client.unregister_worker_plugin(name)
+def _send(client: Client, packed: bytes) -> Handle:
+    parts = (packed[first : first + _PARCEL_BYTES] for first in range(0, len(packed), _PARCEL_BYTES))
+    return Handle(tuple(_register(client, _Parcel(part)) for part in parts))
 
 
-def _recall_later(reference: weakref.ref[Client], name: str) -> None:
+async def _recall(client: Client, handle: Handle) -> None:
+    for name in handle.names:
+        # The cluster may be closing, or have lost a worker.
+        with suppress(Exception):
+            await client.unregister_worker_plugin(name)
+
+
+def _recall_later(reference: weakref.ref[Client], handle: Handle) -> None:
     """A finalizer may run in any thread, the client's own included, so it must not wait."""
     client = reference()
     if client is not None and client.status == "running":
         with suppress(RuntimeError):
-            client.loop.add_callback(_recall, client, name)
+            client.loop.add_callback(_recall, client, handle)
 
 
 @contextmanager
@@ -102,9 +109,9 @@ def held(client: Client, item: Any) -> Iterator[Handle]:
     """Let every worker hold something for a while."""
     file = io.BytesIO()
     _Pickler(file, client).dump(item)
-    name = _send(client, file.getvalue())
+    handle = _send(client, file.getvalue())
     del file
     try:
-        yield Handle(name)
+        yield handle
     finally:
-        _recall_later(weakref.ref(client), name)
+        _recall_later(weakref.ref(client), handle)

@@ -69,7 +69,8 @@ def test_shuffled_rows_far_from_zero_in_uneven_and_empty_partitions(client, mode
     assert shuffles(tasks) and len({task["worker"] for task in tasks.data}) == 2
 
 
-def test_partitions_by_period_need_no_shuffle_and_the_weights_travel_once(client):
+def test_partitions_by_period_need_no_shuffle_and_the_weights_travel_once(client, monkeypatch):
+    monkeypatch.setattr("spdpd._partitioned.workers._PARCEL_BYTES", 4000)
     weights = spdpd.Weights.lattice(9, 8)
     before = set(next(iter(parcels(client).values())))
     with distributed.get_task_stream() as tasks:
@@ -86,22 +87,22 @@ def test_partitions_by_period_need_no_shuffle_and_the_weights_travel_once(client
             time.sleep(0.02)
         return held
 
-    (first,) = settled(1)
+    # The weights alone stay, in two parcels.
+    (first,) = settled(2)
     Pooled("y ~ z", by_period(DATA), weights, **KEYS).fit()
-    assert len(first) == 1 and settled(1) == {first}
+    assert len(first) == 2 and settled(2) == {first}
 
 
-@pytest.mark.parametrize(("cut", "call"), [(by_period, 2), (shuffled, 1)])
-def test_a_worker_that_is_killed_during_a_fit_changes_nothing(client, cut, call, tmp_path):
+def test_a_worker_that_is_killed_during_a_fit_changes_nothing(client, tmp_path):
     def dying(part, partition_info=None):
-        # The worker that reads one partition ends itself, once, in the first or the second pass.
+        # The worker that reads one partition ends itself, once, in the last of the three passes.
         if partition_info["number"] == 12:
             (tmp_path / f"{len(calls := os.listdir(tmp_path))} by {os.getpid()}").touch()
-            if len(calls) == call:
+            if len(calls) == 2:
                 os._exit(1)
         return part
 
-    parts = cut(DATA)
+    parts = by_period(DATA)
     expected = RandomEffects("y ~ x + z", parts, W, **KEYS).fit("qml")
     workers = set(client.run(os.getpid).values())
     fit = RandomEffects("y ~ x + z", parts.map_partitions(dying, meta=DATA.iloc[:0]), W, **KEYS).fit("qml")

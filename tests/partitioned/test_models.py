@@ -9,7 +9,7 @@ import pytest
 
 import spdpd
 from spdpd import Dynamic, FixedEffects, GeneralizedMoments, Pooled, RandomEffects
-from tests.partitioned.support import DATA, KEYS, W, assert_same, by_period, in_parts, message, shuffled
+from tests.partitioned.support import DATA, KEYS, W, assert_same, by_period, draw, in_parts, message, shuffled
 
 pytest.importorskip("dask.dataframe")
 pytestmark = pytest.mark.filterwarnings("ignore::spdpd.SpdpdWarning")
@@ -76,6 +76,19 @@ def test_effects_without_the_errors_spatial_process():
 def test_the_corrected_direct_approach():
     models = both(FixedEffects, effects="twoway", approach="direct")
     assert_same(*(model.fit("qml", bias_correction="analytic") for model in models))
+
+
+@pytest.mark.parametrize("model", [FixedEffects, RandomEffects, Dynamic])
+def test_a_large_map_whose_solves_are_iterative(model):
+    weights = (
+        spdpd.simulate.nearest_map(10_200) if model is RandomEffects else spdpd.Weights.lattice(101, 101)
+    )
+    data = draw(weights, 5, x=1, z=1, spatial_lag=0.6, sigma2_effect=1)
+    # One smooth period, on which a solve that may stop early takes more steps than on the others.
+    data.loc[data["time"] == 2, "x"] = np.sin(np.arange(weights.n) / 2000)
+    models = both(model, data=data, parts=by_period(data), weights=weights)
+    options = {"bias_correction": None} if model is Dynamic else {}
+    assert_same(*(one.fit(**options) for one in models))
 
 
 def test_unequal_variances_are_noted_on_a_large_map_too():

@@ -1,0 +1,128 @@
+"""Putting rows in their cells of (unit, period) arrays, with a check that each cell gets one finite value."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from spdpd._linalg.blocks import aligned
+from spdpd._partitioned.coding import PERIOD, UNIT, Rows, one_period, take
+from spdpd._partitioned.engine import Faulty
+from spdpd._partitioned.routing import Span
+from spdpd._types import Array
+
+# So many values are turned from columns into rows at once, which stay in the cache.
+_STRIP = 32_768
+# With fewer rows in a run, the calls for it cost more than moving its values one by one.
+_LEAST_RUN = 64
+
+
+class Room:
+    """Arrays that each thread uses again for its next block: fresh pages cost more than filling them."""
+
+    def __init__(self) -> None:
+        self._own = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Room, ()
+
+    def array(self, key: str, shape: tuple[int, ...]) -> Array:
+        kept, size = vars(self._own), prod(shape)
+        if key not in kept or len(kept[key]) < size:
+            kept[key] = aligned((size,), float)
+        return kept[key][:size].reshape(shape)
+
+
+def _runs(rows: Rows) -> Iterator[tuple[int | None, Rows]]:
+    """Cut rows into runs of one period, each with that period; or else yield them whole, with None."""
+    period, periods = one_period(rows), rows[PERIOD]
+    if period is not None:
+        yield period, rows
+    elif len(periods):
+        starts = np.flatnonzero(periods[1:] != periods[:-1]) + 1
+        if len(starts) * _LEAST_RUN > len(periods):
+            yield None, rows
+            return
+        for first, end in pairwise([0, *starts, len(periods)]):
+            yield int(periods[first]), take(rows, slice(first, end))
+
+
+def _staged(parts: Iterable[Rows], keys: Sequence[str], room: Room, cells: int) -> Iterator[Rows]:
+    """Copy each part's values to the room, so that the reader can use its own memory again for the next."""
+    stages, first = {key: room.array(f"staged {key}", (cells,)) for key in keys}, 0
+    for rows in parts:
+        end = first + len(rows[UNIT])
+        if end > cells:
+            raise Faulty
+        for key, stage in stages.items():
+            stage[first:end] = rows[key]
+        rows = rows | {key: stage[first:end] for key, stage in stages.items()}
+        yield rows
+        first = end
+    if first < cells:
+        raise Faulty
+
+
+def _repeating(runs: Sequence[tuple[int | None, Rows]], span: Span) -> list[list[Rows]] | None:
+    """Group runs that list the same units in the same order, if each group has every period once."""
+    groups: dict[tuple[int, int], list[tuple[int, Rows]]] = {}
+    for period, rows in runs:
+        if period is None:
+            return None
+        groups.setdefault((int(rows[UNIT][0]), len(rows[UNIT])), []).append((period, rows))
+    found = []
+    for group in groups.values():
+        periods, parts = zip(*sorted(group, key=lambda run: run[0]), strict=True)
+        units = parts[0][UNIT]
+        if periods != tuple(range(span.first, span.end)):
+            return None
+        if not all(rows[UNIT] is units or np.array_equal(rows[UNIT], units) for rows in parts):
+            return None
+        found.append(list(parts))
+    return found
+
+
+def _place_abreast(periods: Sequence[Array], units: Array, column: Array) -> None:
+    """Move all of a unit's periods at once, which takes one far access to memory in place of one each."""
+    whole_row = np.dtype((np.void, column.strides[0]))
+    rows, length = column.view(whole_row)[:, 0], max(_STRIP // len(periods), 1)
+    room = np.empty((length, len(periods)))
+    for first in range(0, len(units), length):
+        places = units[first : first + length]
+        strip = room[: len(places)]
+        for period, values in enumerate(periods):
+            strip[:, period] = values[first : first + length]
+        if not np.isfinite(strip).all():
+            raise Faulty
+        rows.put(places, strip.view(whole_row)[:, 0], mode="clip")
+
+
+def place(parts: Iterable[Rows], span: Span, n: int, keys: Sequence[str], room: Room) -> dict[str, Array]:
+    """Return the columns of a span, which are the ``room``'s until its next use, or raise `Faulty`."""
+    periods = span.end - span.first
+    runs = [run for rows in _staged(parts, keys, room, n * periods) for run in _runs(rows)]
+    columns, groups = {key: room.array(key, (n, periods)) for key in keys}, _repeating(runs, span)
+    # With the right number of rows, a cell that has two leaves another without one.
+    seen = np.zeros(n * periods if groups is None else n, bool)
+    for group in groups or ():
+        units = group[0][UNIT].astype(np.intp)
+        seen[units] = True
+        for key, column in columns.items():
+            _place_abreast([rows[key] for rows in group], units, column)
+    for _, rows in runs if groups is None else ():
+        if rows[PERIOD].min() < span.first or rows[PERIOD].max() >= span.end:
+            raise Faulty
+        cells = rows[UNIT] * np.int64(periods) + (rows[PERIOD] - span.first)
+        seen[cells] = True
+        for key, column in columns.items():
+            if not np.isfinite(rows[key]).all():
+                raise Faulty
+            column.ravel()[cells] = rows[key]
+    if not seen.all():
+        raise Faulty
+    return columns
