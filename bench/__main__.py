@@ -11,6 +11,7 @@ from bench.speed import (
     irregular,
     kernels,
     million,
+    partitioned,
     peers,
     scaling,
     start,

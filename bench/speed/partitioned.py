@@ -158,17 +158,18 @@ def section(units: int = UNITS, periods: int = PERIODS) -> str:
         "Peak of the client",
     ]
     lag = two.estimates.loc["spatial_lag"]
+    same = "identical" if one.estimates.equals(two.estimates) else "not identical"
     return (
         f"The fixed-effects lag model with three regressors, on a queen grid of {isqrt(units) ** 2:,} cells. "
-        f"The {periods} periods are a file each, {size / 1e9:.1f} GB in all, in the page cache. Each worker is "
-        "a process with one thread, and the client has as many threads as there are workers; the scheduler "
-        "runs in the client's process. The bare read is `pyarrow.parquet.read_table` of the same six columns, "
-        "file by file, on the same workers.\n\n"
+        f"The {periods} periods are a file each, {size / 1e9:.1f} GB in all, in the page cache. Each worker "
+        "is a process with one thread, and the client has as many threads as there are workers; the "
+        "scheduler runs in the client's process. The bare read is `pyarrow.parquet.read_table` of the same "
+        "six columns, file by file, on the same workers.\n\n"
         + table(header, rows)
         + f"\n\nTwo workers are {one.seconds / two.seconds:.2f} times as fast as one. With one, the worker "
         f"takes {1e9 * one.work / (units * periods):.0f} ns of processor time for each row, and the client "
-        f"{1e6 * one.serial / units:.1f} µs for each unit. With two, making the model, which is the first pass, "
-        f"takes {two.first_pass:.1f} s of the fit, and the pass for R-squared a further {two.rsquared:.1f} s. "
+        f"{1e6 * one.serial / units:.1f} µs for each unit. With two, making the model takes "
+        f"{two.first_pass:.1f} s of the fit, and the pass for R-squared a further {two.rsquared:.1f} s. "
         f"`spatial_lag` is {lag['estimate']:.5f} ({lag['std_error']:.5f}) for a true {LAG}; the estimates on "
-        f"one worker and on two are {'identical' if one.estimates.equals(two.estimates) else 'not identical'}."
+        f"one worker and on two are {same}."
     )

@@ -7,8 +7,9 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -26,6 +27,8 @@ SUFFIXES = (".parquet", ".pq", ".parq")
 _BYTES_PER_CELL = 24
 # Bytes that are fetched at once. Decoding them from the cache is quicker than fetching whole columns first.
 _BUFFER = 2**18
+# A task reads its row groups file by file, and a few tasks run at once.
+_KEPT_FOOTERS = 16
 # Hive's name for the folder of rows whose key is missing.
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 _UNNAMED_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -52,6 +55,17 @@ def _register_pandas_types() -> None:
         import_module("pandas.core.arrays.arrow.extension_types")
 
 
+@lru_cache(maxsize=_KEPT_FOOTERS)
+def _parsed_footer(path: str, version: tuple[int, ...]) -> Any:
+    return parquet.read_metadata(path)
+
+
+def _footer(path: str) -> Any:
+    """A file's metadata. With many row groups, parsing it costs more than reading one."""
+    status = os.stat(path)
+    return _parsed_footer(path, (status.st_ino, status.st_size, status.st_mtime_ns))
+
+
 def _as_frame(table: pa.Table) -> pd.DataFrame:
     # Without pandas' own metadata, which may be damaged, a saved index is a column like any other.
     table = table.replace_schema_metadata()
@@ -71,7 +85,8 @@ class RowGroup:
     """
 
     path: str
-    number: int
+    # None stands for the whole file.
+    number: int | None
     start: int
     rows: int
     constants: Mapping[str, pd.Series]
@@ -87,12 +102,7 @@ class RowGroup:
             raise DataError(f"{self.path}: there is no column {lacking[0]!r}, which the other files have.")
         found: dict[str, Any] = {}
         if inside:
-            with (
-                _reading(self.path),
-                parquet.ParquetFile(self.path, buffer_size=_BUFFER, pre_buffer=False) as file,
-            ):
-                own = list(dict.fromkeys(self.stored[name] for name in inside))
-                table = _as_frame(file.read_row_group(self.number, own, use_threads=False))
+            table = self._stored_columns(list(dict.fromkeys(self.stored[name] for name in inside)))
             found = {name: table[self.stored[name]].array for name in inside}
         found |= {name: self.constants[name].array.repeat(self.rows) for name in names if name not in found}
         index: pd.Index = pd.RangeIndex(self.start, self.start + self.rows)
@@ -102,12 +112,22 @@ class RowGroup:
             index = index if index.nlevels > 1 else index.get_level_values(0)
         return pd.DataFrame({name: found[name] for name in columns}, index, copy=False)
 
+    def _stored_columns(self, names: list[str]) -> pd.DataFrame:
+        options = {"buffer_size": _BUFFER, "pre_buffer": False}
+        with (
+            _reading(self.path),
+            parquet.ParquetFile(self.path, metadata=_footer(self.path), **options) as file,
+        ):
+            if self.number is None:
+                return _as_frame(file.read(names))
+            return _as_frame(file.read_row_group(self.number, names, use_threads=False))
+
     def encoded(self, name: str) -> tuple[str, bytes] | None:
         """Return a column's type and its bytes as the file has them. Equal ones hold equal values."""
         if name in self.constants or name not in self.stored:
             return None
         with _reading(self.path), open(self.path, "rb") as file:
-            metadata = parquet.read_metadata(file)
+            metadata = _footer(self.path)
             place = _place(metadata, self.stored[name])
             if place is None:
                 return None
@@ -281,7 +301,12 @@ class ParquetData:
         for file in self._files:
             if twice := [name for name in columns if file.schema.names.count(name) > 1]:
                 raise DataError(f"{file.path}: several columns are named {twice[0]!r}. Rename all but one.")
-        parts = [group.read(columns, indexed) for group in self.groups()]
+        firsts = [next(groups) for _, groups in groupby(self.groups(), lambda group: group.path)]
+        files = zip(firsts, self._files, strict=False)
+        parts = [
+            replace(first, number=None, rows=file.metadata.num_rows).read(columns, indexed)
+            for first, file in files
+        ]
         frame = stack(parts) if parts else pd.DataFrame(columns=columns)
         if indexed and len(self._files) == 1:
             match self._files[0].index:

@@ -87,11 +87,13 @@ class CrossProducts:
         # The deviations from the joint mean add the gap between the two means (Chan, Golub and LeVeque 1979).
         gap = later.means - self.means
         between = _triangle(gap) * (self.periods * later.periods / periods) ** 0.5
+        means = np.multiply(gap, later.periods / periods, out=gap)
+        means += self.means
         return CrossProducts(
             self.count,
             periods,
             triangle_of(np.vstack([self.within, later.within, between])),
-            self.means + gap * (later.periods / periods),
+            means,
             self.steps.merge(later.steps) if self.steps and later.steps else None,
             self.totals.merge(later.totals) if self.totals and later.totals else None,
         )

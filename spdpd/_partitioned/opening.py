@@ -72,11 +72,11 @@ def sandwich_obstacle(clusters: Hashable) -> str:
 
 
 class _FileClusters(Clusters):
-    """Reads a column of clusters from the files, when a fit names one."""
+    """Reads a column of clusters from the files when a fit names one, and adds it to the panel's table."""
 
-    def __init__(self, path: os.PathLike[str], rows: Any) -> None:
+    def __init__(self, path: os.PathLike[str], panel: Panel) -> None:
         super().__init__(None, None)
-        self._path, self._kept = path, rows
+        self._path, self._kept, self._source = path, panel._rows, panel.source
 
     def _column(self, name: Hashable) -> pd.Series:
         from spdpd._files.parquet import ParquetData
@@ -85,6 +85,11 @@ class _FileClusters(Clusters):
         if name not in data.columns:
             raise frames.no_such_column(name, data.columns, "clusters")
         column = data.read([str(name)], indexed=False)[name]
+        table = self._source.table
+        if len(column) != len(table):
+            raise DataError(f"{self._path} has changed since the model was made. Make the model again.")
+        if name not in table.index.names:
+            self._source.table = table.assign(**{str(name): column.array})
         return column if self._kept is None else column.iloc[self._kept]
 
 
@@ -139,7 +144,7 @@ def open_panel(
         columns = len({*wanted, *files.levels})
         if fits(files, columns, has_blocks=obstacle is None):
             panel = build_panel(formula, _frame_of(files, wanted), weights, **options)
-            return replace(panel, _clusters=_FileClusters(files.path.absolute(), panel._rows))
+            return replace(panel, _clusters=_FileClusters(files.path.absolute(), panel))
         data = InBlocks(files, too_large(files, columns))
     reason = data.reason if isinstance(data, InBlocks) else ""
     if not has_dask():

@@ -13,7 +13,7 @@ W = spdpd.Weights(spdpd.Weights.lattice(9, 8).matrix, range(72))
 TRUTH = {"x": 1, "z": -0.5, "spatial_lag": 0.3, "spatial_error": 0.2, "sigma2_effect": 1, "sigma2_time": 0.5}
 
 
-def draw(weights=W, periods=17, **truth):
+def draw(weights=W, periods=9, **truth):
     """Skewed errors, so that the sandwiches differ from the information."""
     data = spdpd.simulate.panel(weights, periods, truth or TRUTH, seed=1)
     data["time"] -= data["time"].min()
@@ -37,7 +37,7 @@ def by_period(data, time="time"):
     return in_parts([part for _, part in data.groupby(time)])
 
 
-def shuffled(data, parts=24):
+def shuffled(data, parts=8):
     """Rows in any order, in partitions of uneven sizes, the first and another of them empty."""
     rng = np.random.default_rng(3)
     data = data.iloc[rng.permutation(len(data))]

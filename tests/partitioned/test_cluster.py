@@ -64,7 +64,7 @@ def shuffles(tasks):
 )
 def test_shuffled_rows_far_from_zero_in_uneven_and_empty_partitions(client, model, options, cov_type):
     with distributed.get_task_stream() as tasks:
-        fit = model("y ~ x + z", shuffled(FAR, 14), W, **KEYS, **options).fit(cov_type)
+        fit = model("y ~ x + z", shuffled(FAR), W, **KEYS, **options).fit(cov_type)
     assert_same(fit, model("y ~ x + z", FAR, W, **KEYS, **options).fit(cov_type))
     assert shuffles(tasks) and len({task["worker"] for task in tasks.data}) == 2
 
@@ -96,7 +96,7 @@ def test_partitions_by_period_need_no_shuffle_and_the_weights_travel_once(client
 def test_a_worker_that_is_killed_during_a_fit_changes_nothing(client, tmp_path):
     def dying(part, partition_info=None):
         # The worker that reads one partition ends itself, once, in the last of the three passes.
-        if partition_info["number"] == 12:
+        if partition_info["number"] == 6:
             (tmp_path / f"{len(calls := os.listdir(tmp_path))} by {os.getpid()}").touch()
             if len(calls) == 2:
                 os._exit(1)

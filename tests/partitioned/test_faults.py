@@ -53,7 +53,7 @@ def error_of(data, model=FixedEffects, formula=FORMULA):
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_fault_is_worded_as_in_memory(name):
     data = FAULTS[name]
-    parts = in_parts([data.iloc[first : first + 100] for first in range(0, len(data), 100)])
+    parts = in_parts([data.iloc[first : first + 180] for first in range(0, len(data), 180)])
     assert error_of(parts) == error_of(data)
 
 
@@ -71,7 +71,7 @@ def test_a_fault_is_found_through_a_shuffle(name):
 def test_a_fault_is_found_in_files(name, tmp_path, monkeypatch):
     folder = write_by_period(FAULTS[name], tmp_path)
     expected = error_of(folder, GeneralizedMoments, "y ~ x + z")
-    monkeypatch.setenv("SPDPD_MEMORY_GB", "0.00005")
+    monkeypatch.setenv("SPDPD_MEMORY_GB", "0.00004")
     assert error_of(folder, GeneralizedMoments, "y ~ x + z") == expected
 
 

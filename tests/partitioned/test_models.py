@@ -33,7 +33,7 @@ CASES = [
     (Dynamic, UNEQUAL, {"effects": "twoway"}, ("clustered",)),
     (Dynamic, W, {"approach": "unified"}, ("qml",)),
 ]
-THREE = in_parts([DATA[DATA["time"] // 6 == third] for third in range(3)])
+THREE = in_parts([DATA[DATA["time"] // 3 == third] for third in range(3)])
 
 
 def both(model, formula="y ~ x + z", data=DATA, parts=THREE, weights=W, **options):
@@ -104,19 +104,18 @@ def test_unequal_variances_are_noted_on_a_large_map_too():
 
 
 @pytest.mark.parametrize(
-    "formula",
+    ("formula", "model"),
     [
-        "y ~ center(x) + scale(z) + center(x):C(kind) + I(center(np.exp(z)) ** 2)",
-        "scale(y) ~ x + kind + C(time // 5) + scale(z, center=False, ddof=0) + C(v > 0)",
-        "y ~ x + C(grade, Sum) + flag + I(kind == 'a'):z",
+        ("y ~ center(x) + scale(z) + center(x):C(kind) + I(center(np.exp(z)) ** 2)", RandomEffects),
+        ("scale(y) ~ x + kind + C(time // 3) + scale(z, center=False, ddof=0) + C(v > 0)", Dynamic),
+        ("y ~ x + C(grade, Sum) + flag + I(kind == 'a'):z", RandomEffects),
     ],
 )
-@pytest.mark.parametrize("model", [RandomEffects, Dynamic])
 def test_levels_and_centres_are_those_of_the_whole_table(formula, model):
     rng = np.random.default_rng(0)
-    kind = np.where(DATA["time"] > 12, rng.choice(["a", "1"], len(DATA)), rng.choice(["b", "c"], len(DATA)))
+    kind = np.where(DATA["time"] > 6, rng.choice(["a", "1"], len(DATA)), rng.choice(["b", "c"], len(DATA)))
     kind[(DATA["time"] == 0) & (DATA["unit"] < 9)] = "at first"
-    kind[(DATA["time"] == 14) & (DATA["unit"] < 9)] = "b"
+    kind[(DATA["time"] == 7) & (DATA["unit"] < 9)] = "b"
     grade = pd.Categorical(rng.choice(["low", "high", "mid"], len(DATA)), ["low", "mid", "high", "none"])
     data = DATA.assign(x=DATA["x"] + DATA["time"], kind=kind, grade=grade, flag=rng.random(len(DATA)) < 0.5)
     data = data.astype({"z": "Float64", "flag": "boolean"})
@@ -125,7 +124,7 @@ def test_levels_and_centres_are_those_of_the_whole_table(formula, model):
 
 def test_partitions_whose_types_and_categories_differ():
     data = DATA.assign(unit=DATA["unit"].astype(str), k=(DATA["x"] * 3).round())
-    data["kind"] = np.where(data["z"] > 0, "a", np.where(data["time"] > 8, "b", "c"))
+    data["kind"] = np.where(data["z"] > 0, "a", np.where(data["time"] > 4, "b", "c"))
     parts = [part.astype({"kind": "category"}) for _, part in data.groupby("time")]
     parts[3] = parts[3].astype({"k": "int16", "unit": "category", "time": "int32"})
     parts[4] = parts[4].astype({"k": "Int64", "unit": "int64", "time": float})
@@ -137,8 +136,8 @@ def test_partitions_whose_types_and_categories_differ():
 
 
 def test_a_regressor_that_all_units_share_gets_no_durbin_term():
-    data = DATA.assign(price=np.sin(DATA["time"]), late=(DATA["time"] > 14) * (DATA["unit"] < 9) * 1.0)
-    models = both(FixedEffects, "y ~ x + price + late + time", data, shuffled(data, 5), durbin=True)
+    data = DATA.assign(price=np.sin(DATA["time"]), late=(DATA["time"] > 7) * (DATA["unit"] < 9) * 1.0)
+    models = both(FixedEffects, "y ~ x + price + late + time", data, shuffled(data), durbin=True)
     fit, expected = (model.fit() for model in models)
     assert "W(late)" in fit.params and "W(price)" not in fit.params
     assert_same(fit, expected)
@@ -213,4 +212,4 @@ def test_progress_is_shown_when_asked_for(capsys):
     model.fit(progress=False)
     assert not capsys.readouterr().err
     model.fit(progress=True)
-    assert "over the data: step 6/6" in capsys.readouterr().err
+    assert "over the data: step 5/5" in capsys.readouterr().err
