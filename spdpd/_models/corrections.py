@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from spdpd._errors import AccuracyWarning, BiasWarning, BoundaryWarning, DataError
+from spdpd._errors import AccuracyWarning, BiasWarning, BoundaryWarning
 from spdpd._inference.cautions import NO_ROOT
 from spdpd._inference.covariances import score_covariance
 from spdpd._inference.estimates import Estimates, Settings
@@ -111,9 +111,7 @@ class Corrections:
         try:
             with np.errstate(all="ignore"):
                 fixed = self._fixed_t()
-        except ValueError as error:
-            if isinstance(error, DataError) and isinstance(self.design, BlockedDesign):
-                raise
+        except ValueError:
             return None
         return fixed if np.isfinite(fixed.covariance("information")).all() else None
 
