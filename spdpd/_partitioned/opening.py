@@ -38,7 +38,9 @@ class InBlocks:
 
 
 def is_dask(data: Any) -> bool:
-    return type(data).__module__.startswith(("dask.", "dask_expr.")) and hasattr(data, "columns")
+    return type(data).__module__.startswith(("dask.", "dask_expr.")) and type(data).__name__.endswith(
+        "DataFrame"
+    )
 
 
 def has_dask() -> bool:

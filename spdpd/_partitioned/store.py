@@ -37,6 +37,8 @@ _TASK_BYTES = 3 * 8 * _BLOCK_VALUES
 _FEWEST_BLOCKS = 8
 # Products with the weights are quickest on multiples of this many periods.
 _LANES = 4
+# A grid with this many cells for each row comes of a wrong column, and is not worth a search for its gaps.
+_EMPTIEST = 100
 # Tasks on this machine leave the rest of its memory to others.
 _LOCAL_SHARE = 0.5
 
@@ -105,6 +107,12 @@ class Store:
         units, periods = Places(self.skeleton.units), Places(self.grid.periods)
         self._periods = np.split(periods.of(times), np.cumsum([len(own) for own in survey.periods])[:-1])
         self.coder = Coder(request.unit, request.time, units, periods, request.evaluators, request.initial)
+        rows, cells = sum(self._sizes), self.skeleton.n * len(self.grid.periods)
+        if cells > max(_EMPTIEST * rows, _BLOCK_VALUES):
+            raise DataError(
+                f"The data has only {rows:,} rows for {self.skeleton.n:,} units in "
+                f"{len(self.grid.periods):,} periods. Check that {request.time.title!r} names the periods."
+            )
         self._learn(survey)
 
     def _engine(self) -> Engine:

@@ -53,9 +53,9 @@ def write_by_period(data, folder):
     return folder
 
 
-def assert_same(fit, expected, tolerance=1e-8):
-    pd.testing.assert_series_equal(fit.params, expected.params, rtol=tolerance, atol=1e-10)
-    pd.testing.assert_series_equal(fit.std_errors, expected.std_errors, rtol=tolerance, atol=0)
+def assert_same(fit, expected):
+    pd.testing.assert_series_equal(fit.params, expected.params, rtol=1e-8, atol=1e-10)
+    pd.testing.assert_series_equal(fit.std_errors, expected.std_errors, rtol=1e-8, atol=0)
     assert fit.notes == expected.notes
     assert (fit.nobs, fit.cov_type) == (expected.nobs, expected.cov_type)
 

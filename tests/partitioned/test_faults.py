@@ -128,5 +128,15 @@ def test_an_error_of_the_callers_graph_is_passed_on_in_a_line():
     assert error_of(UNREADABLE) == "Dask could not compute the data (RuntimeError: The data was read)."
 
 
+def test_a_column_of_measurements_as_the_periods(monkeypatch):
+    monkeypatch.setattr("spdpd._partitioned.store._BLOCK_VALUES", 1000)
+    monkeypatch.setattr("spdpd._partitioned.store._EMPTIEST", 10)
+    assert "Check that 'time' names the periods" in error_of(in_parts([SMALL.assign(time=SMALL["x"])]))
+
+
+def test_a_series_is_no_table():
+    assert "not a Series" in error_of(UNREADABLE["y"])
+
+
 def test_a_table_without_rows():
     assert "0 rows" in error_of(in_parts([SMALL.iloc[:0]] * 2))

@@ -25,6 +25,7 @@ CASES = [
     (Pooled, W, {"error": True, "durbin": ["x"]}, ALL),
     (RandomEffects, W, {"error": True, "durbin": True}, ALL),
     (RandomEffects, UNEQUAL, {"effects": "twoway"}, ("qml",)),
+    (RandomEffects, W, {"error": True, "structure": "anselin"}, ("qml",)),
     (GeneralizedMoments, W, {"iterations": 2}, ALL),
     (GeneralizedMoments, W, {"lag": True, "durbin": True}, ALL),
     (GeneralizedMoments, W, {"lag": True, "error": False, "effects": "individual"}, ALL),
@@ -64,13 +65,6 @@ def test_each_correction_of_a_dynamic_model(correction):
     assert_same(fit, expected)
     pd.testing.assert_frame_equal(fit.impacts("long"), expected.impacts("long"), rtol=1e-7)
     pd.testing.assert_frame_equal(fit.impulse_response("x"), expected.impulse_response("x"), rtol=1e-6)
-
-
-def test_effects_without_the_errors_spatial_process():
-    # This search stops within about 1e-7 of the maximum, so rounding moves it by as much in memory too.
-    fit, expected = (one.fit("qml") for one in both(RandomEffects, error=True, structure="anselin"))
-    assert_same(fit, expected, tolerance=1e-5)
-    pd.testing.assert_series_equal(fit.estimated_effects, expected.estimated_effects, atol=1e-6)
 
 
 def test_the_corrected_direct_approach():
