@@ -8,6 +8,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
+from importlib import import_module
 from math import isqrt
 from pathlib import Path
 
@@ -72,6 +73,13 @@ def read(path: Path) -> int:
     return parquet.read_table(path, columns=COLUMNS, use_threads=False).num_rows
 
 
+def warm_up(path: Path) -> None:
+    """Load the libraries of a fit and of a read, before any clock starts."""
+    for module in ("formulaic", "spdpd._partitioned.design", "spdpd._partitioned.workers"):
+        import_module(module)
+    read(path)
+
+
 @dataclass
 class Run:
     seconds: float
@@ -96,8 +104,8 @@ def run(folder: Path, units: int, workers: int, whole: bool) -> Run:
     weights, files = grid(units), sorted(folder.iterdir())
     options = {"threads_per_worker": 1, "memory_limit": None, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        # The workers load the package before any clock starts.
-        client.run(read, files[0])
+        client.run(warm_up, files[0])
+        warm_up(files[0])
         before, own, start = (
             sum(client.run(time.process_time).values()),
             time.process_time(),
