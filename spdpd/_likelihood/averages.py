@@ -89,15 +89,21 @@ class AverageSeries(Expanded):
         return (weights[:, None] @ half).reshape(len(ma), *parts.shape[2:])
 
 
+def _slope_left_out(rate: float, order: int) -> float:
+    return (order + 1) * rate**order / (1 - rate) if rate < 1 else np.inf
+
+
 def _order_for(ellipse: Ellipse, ma: float, tolerance: float) -> int:
     """The order at which the terms left out have a slope below the tolerance; above the most if none has."""
     rate = ellipse.rate(-ma)
     orders = range(1, _MOST_ORDER + 1)
-    return next((j for j in orders if (j + 1) * rate**j < tolerance * (1 - rate)), _MOST_ORDER + 1)
+    return next((j for j in orders if _slope_left_out(rate, j) < tolerance), _MOST_ORDER + 1)
 
 
 class LocalAverages(Approximation):
     """A series that is as long as the coefficients that have been reached need."""
+
+    method = "chebyshev"
 
     def __init__(self, columns: Sequence[Array], structure: Structure, plain: Level, basis: Array) -> None:
         self._data, self._space = (columns, structure, plain, basis), structure.spaces["spatial_ma"]
@@ -148,7 +154,11 @@ class LocalAverages(Approximation):
         return changed
 
     def refine(self, likelihood: Likelihood, optimum: Optimum) -> bool:
-        return self._cover(self._coefficient(likelihood, optimum.point), self._tolerance, 1.0)
+        ma = self._coefficient(likelihood, optimum.point)
+        changed, series = self._cover(ma, self._tolerance, 1.0), self.series()
+        left_out = series.growth * _slope_left_out(series.ellipse.rate(-ma), series.order)
+        self.error = _TRUNCATION * left_out / self._tolerance
+        return changed
 
     def roughly_at(self, ma: float) -> AverageSeries:
         """A series that is good enough for standard errors at one coefficient."""

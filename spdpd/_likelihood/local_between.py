@@ -29,6 +29,8 @@ from spdpd._types import Array
 _NOISE, _DRIFT, _STANDARD_DEVIATIONS = 0.008, 0.005, 3
 # At d standard errors from its centre, the expansion's slope is off by about this times (d + d^2) / sqrt(n).
 _THIRD_ORDER = 3.0
+# Without the hubs the curvature of a flat direction is off, which may leave this share of each move undone.
+_HUB_SHARE = 0.25
 # Effects with a smaller share of the variance are searched with factorisations in the end.
 _LEAST_SHARE = 0.1
 # Its value is off by up to the first of these times d^3 / sqrt(n). That can mislead a climb once d is past
@@ -162,6 +164,7 @@ class LocalBetween(Approximation):
     ``known`` is as for `ReducedBasis`.
     """
 
+    method = "probes"
     _batches: float
 
     def __init__(
@@ -174,6 +177,7 @@ class LocalBetween(Approximation):
         self._colouring = Colouring(list(spaces), seed)
         self._expansions: dict[int, _Expansion] = {}
         self._batches, self._measurements = np.inf if self._colouring.omits_hubs else _FIRST_BATCHES, 0
+        self._measured_at: Array | None = None
         self.slack = _ROUGH_VALUE * self._n**0.5
 
     @staticmethod
@@ -226,6 +230,8 @@ class LocalBetween(Approximation):
         equations = likelihood.between_equations(optimum.point)
         systems = self._systems(equations)
         drifts = [self._expansions[place].drift(system) for place, system in enumerate(systems)]
+        if self._colouring.omits_hubs:
+            drifts = [max(drift, _HUB_SHARE * self._moved(likelihood, optimum)) for drift in drifts]
         if all(expansion.batches == self._batches for expansion in self._expansions.values()):
             noise = self._noise(likelihood, optimum) if self._batches < np.inf else 0.0
             if noise > _NOISE:
@@ -233,7 +239,7 @@ class LocalBetween(Approximation):
             elif max(drifts) <= _DRIFT:
                 self.error, self._measurements = noise + max(drifts), 0
                 return False
-        self._measurements += 1
+        self._measurements, self._measured_at = self._measurements + 1, optimum.point
         if self._measurements > _MOST_MEASUREMENTS:
             raise SlowIteration
         budget = _MOST_PROBE_STEPS * (_PATIENCE if self._n > MANY_UNITS else 1)
@@ -251,6 +257,16 @@ class LocalBetween(Approximation):
             else:
                 expansion.correct(self._filters, equation)
         return True
+
+    def _moved(self, likelihood: Likelihood, optimum: Optimum) -> float:
+        """How far a maximum is from the last measurement, in standard errors."""
+        if self._measured_at is None:
+            return 0.0
+        assert optimum.climb is not None
+        here, there = (
+            free_coordinates(likelihood.axes, point) for point in (optimum.point, self._measured_at)
+        )
+        return float(abs((here - there) @ optimum.climb.curvature @ (here - there)) ** 0.5)
 
     def _noise(self, likelihood: HasBetween, optimum: Optimum) -> float:
         """What the probes may have moved any combination of the estimates by, in its standard errors."""

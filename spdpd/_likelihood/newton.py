@@ -1,6 +1,6 @@
 """A local maximiser on a box, by finite differences of a function that takes batches of points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,10 +34,13 @@ def _stencil(size: int) -> tuple[Array, Array, Array]:
     return np.vstack([np.zeros(size), eye, -eye, eye[rows] + eye[columns]]) * _STEP, rows, columns
 
 
-def _derivatives(function: Callable[[Array], Array], point: Array) -> tuple[float, Array, Array]:
-    size = len(point)
-    offsets, rows, columns = _stencil(size)
-    values = function(point + offsets)
+# A climb under way. It yields the points whose values it needs, and is sent those.
+Climber = Generator[Array, Array, Climb]
+
+
+def _derivatives(values: Array, size: int) -> tuple[float, Array, Array]:
+    """From the values on the stencil."""
+    _, rows, columns = _stencil(size)
     changes = values[1:] - values[0]
     up, down = changes[:size], changes[size : 2 * size]
     curvature = np.diag(-up - down)
@@ -51,8 +54,22 @@ def positive(curvature: Array) -> tuple[Array, Array]:
     return np.maximum(np.abs(values), 1e-11 * np.abs(values).max(initial=0) + 1e-6), vectors
 
 
-def climb(
-    function: Callable[[Array], Array],
+def climb_together(function: Callable[[Array], Array], climbers: Sequence[Climber]) -> list[Climb]:
+    """Run climbs side by side, since a call of the function costs more than a few more points in it."""
+    wanted, found = dict(enumerate(map(next, climbers))), {}
+    while wanted:
+        values, first = function(np.concatenate(list(wanted.values()))), 0
+        for i, points in list(wanted.items()):
+            try:
+                wanted[i] = climbers[i].send(values[first : first + len(points)])
+            except StopIteration as end:
+                found[i] = end.value
+                del wanted[i]
+            first += len(points)
+    return [found[i] for i in range(len(climbers))]
+
+
+def climber(
     start: Array,
     low: Array,
     high: Array,
@@ -60,19 +77,24 @@ def climb(
     thrifty: bool = False,
     curvature: Array | None = None,
     steps: int = MOST_STEPS,
-) -> Climb:
+) -> Climber:
     """Projected Newton steps, until one would gain less than the tolerance.
 
     Where evaluations are costly, ``thrifty`` updates the curvature by BFGS while that serves, and
     tries one step length at a time.
     """
     point, moved, gradient, value = np.clip(start, low, high), None, np.zeros(len(start)), np.nan
+    (offsets, _, _), whole_steps = _stencil(len(start)), True
+    # The values on the stencil, if the line search has found them already.
+    around: Array | None = None
     for _ in range(steps):
         fresh = curvature is None or not thrifty
         if curvature is None or fresh:
-            value, gradient, curvature = _derivatives(function, point)
+            if around is None:
+                around = yield point + offsets
+            (value, gradient, curvature), around = _derivatives(around, len(point)), None
         else:
-            values = function(point + np.vstack([np.zeros(len(point)), _SHORT_STEP * np.eye(len(point))]))
+            values = yield point + np.vstack([np.zeros(len(point)), _SHORT_STEP * np.eye(len(point))])
             value, before = float(values[0]), gradient
             gradient = (values[1:] - value) / _SHORT_STEP + curvature.diagonal() * _SHORT_STEP / 2
             if moved is not None:
@@ -104,11 +126,21 @@ def climb(
         trials = np.clip(point + _LENGTHS[:, None] * step, low, high)
         # Rounding in a sum of millions of terms can hide the gain of a last small step.
         floor = value - 1e-14 * abs(value)
+        best = None
         if thrifty:
-            best = next((trial for trial in trials if function(trial[None])[0] > floor), None)
+            for trial in trials:
+                if (yield trial[None])[0] > floor:
+                    best = trial
+                    break
         else:
-            values = function(trials)
-            best = trials[np.argmax(values)] if values.max() > floor else None
+            # While whole steps win, the next stencil comes in the same call.
+            values = yield np.concatenate([trials, trials[0] + offsets]) if whole_steps else trials
+            highest = np.argmax(values[: len(trials)])
+            if values[highest] > floor:
+                best = trials[highest]
+            if whole_steps and highest == 0:
+                around = values[len(trials) :]
+            whole_steps = bool(highest == 0)
         if best is None or np.array_equal(best, point):
             if fresh:
                 return Climb(point, value, curvature, gain < _NEGLIGIBLE_GAIN)

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from spdpd._cache import cached_property
 from spdpd._errors import DataError
-from spdpd._likelihood.newton import MOST_STEPS, Climb, climb, positive
+from spdpd._likelihood.newton import MOST_STEPS, Climb, Climber, climb_together, climber, positive
 from spdpd._linalg.conjugate import SlowIteration
 from spdpd._linalg.logdet import LogDeterminant
 from spdpd._linalg.matrix import EXACT_UNITS
@@ -45,7 +45,9 @@ _ROUGH_SHORTFALL = 0.02
 _ROUGH_STEPS = 40
 # Where evaluations are costly, climbs pause after this many steps, in case they are all on one ridge.
 _PAUSE_STEPS = 20
-# They are if they are as high as each other, and this close in every free coordinate.
+# At a pause a climb tries these multiples of its way since the last, as a ridge is often straight.
+_LEAPS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)
+# Climbs are on one ridge if they are as high as each other, and this close in every free coordinate.
 _SAME_RIDGE = 1.0
 # A grid, or a point that a short series led to, keeps within this share of the range. The grid follows a
 # sine over this arc. Where one end is longer by this factor, a point for every few others reaches towards it.
@@ -168,6 +170,8 @@ class Approximation(ABC):
     Its methods raise `SlowIteration` where the exact part would be quicker.
     """
 
+    # Its name in ``logdet_method``.
+    method: str
     # What it leaves in the estimates once it is refined, in standard errors.
     error = 0.0
     # A bound on what it leaves in the log-likelihood before that.
@@ -301,53 +305,53 @@ class Optimum:
     climb: Climb | None = None
     # The error that approximate log-determinants leave in the estimates, in standard errors.
     error: float = 0.0
-    # The part of that from the likelihood's approximations.
-    local_error: float = 0.0
     rivals: list[Optimum] = field(default_factory=list)
 
 
 def _final_gain(likelihood: Likelihood) -> float:
-    if likelihood.approximations:
-        return _LOCAL_GAIN
     if not likelihood.thrifty:
         return _NEWTON_GAIN
     return _BFGS_GAIN if likelihood.n < EXACT_UNITS else _LARGE_MAP_GAIN
 
 
-def ascend(
-    likelihood: Likelihood,
-    start: Array,
-    curvature: Array | None = None,
-    rough: bool = False,
-    most_steps: int = MOST_STEPS,
-) -> Optimum:
+def ascend(likelihood: Likelihood, start: Array, curvature: Array | None = None) -> Optimum:
     """Climb from one point on the current log-determinants."""
     if likelihood.approximations:
         return _ascend_in_rounds(likelihood, start)
-    tolerance, steps = (_ROUGH_GAIN, _ROUGH_STEPS) if rough else (_final_gain(likelihood), most_steps)
-    return _climb(likelihood, start, tolerance, steps, curvature)
+    return _run(likelihood, [_climber(likelihood, start, _final_gain(likelihood), MOST_STEPS, curvature)])[0]
 
 
-def _climb(
+def _place(likelihood: Likelihood, point: Array) -> tuple[Array, Array, Array]:
+    """A point's free coordinates, and the box that a climb from it may visit."""
+    low, high = np.array([axis.box(a) for axis, a in zip(likelihood.axes, point, strict=True)]).T
+    return np.clip(free_coordinates(likelihood.axes, point), low, high), low, high
+
+
+def _climber(
     likelihood: Likelihood,
     start: Array,
     tolerance: float,
     steps: int,
     curvature: Array | None = None,
     reach: Array | float = np.inf,
-) -> Optimum:
+) -> Climber:
+    free, low, high = _place(likelihood, start)
+    low, high = np.maximum(low, free - reach), np.minimum(high, free + reach)
+    return climber(free, low, high, tolerance, likelihood.thrifty, curvature, steps)
+
+
+def _run(likelihood: Likelihood, climbers: list[Climber]) -> list[Optimum]:
     axes = likelihood.axes
 
     def function(points: Array) -> Array:
         likelihood.tick()
         return likelihood.profile(natural(axes, points))
 
-    low, high = np.array([axis.box(a) for axis, a in zip(axes, start, strict=True)]).T
-    free = np.clip(free_coordinates(axes, start), low, high)
-    low, high = np.maximum(low, free - reach), np.minimum(high, free + reach)
+    # A thrifty climb relies on what its own last steps have left in the caches.
+    groups = [[one] for one in climbers] if likelihood.thrifty else [climbers]
     with np.errstate(all="ignore"):
-        found = climb(function, free, low, high, tolerance, likelihood.thrifty, curvature, steps)
-    return Optimum(natural(axes, found.point[None])[0], found.value, found.converged, found)
+        found = [climb for group in groups for climb in climb_together(function, group)]
+    return [Optimum(natural(axes, end.point[None])[0], end.value, end.converged, end) for end in found]
 
 
 def _ascend_in_rounds(likelihood: Likelihood, point: Array) -> Optimum:
@@ -368,7 +372,9 @@ def _ascend_in_rounds(likelihood: Likelihood, point: Array) -> Optimum:
         if moved >= _INSIDE * reach:
             reach = min(2 * reach, _REACH)
         origin, height = point, value
-        optimum = _climb(likelihood, origin, _LOCAL_GAIN, _ROUGH_STEPS, reach=reach * units)
+        (optimum,) = _run(
+            likelihood, [_climber(likelihood, origin, _LOCAL_GAIN, _ROUGH_STEPS, reach=reach * units)]
+        )
         point = optimum.point
         moved = float((np.abs(free_coordinates(axes, point) - free_coordinates(axes, origin)) / units).max())
     raise SlowIteration
@@ -394,18 +400,23 @@ def local_maxima(
     pausing = likelihood.costly and not rough and not likelihood.approximations
     slack = sum(part.slack for part in likelihood.approximations)
 
-    def climbed(start: Array) -> Optimum:
-        return ascend(likelihood, start, rough=rough, most_steps=_PAUSE_STEPS if pausing else MOST_STEPS)
+    def climbed(starts: list[Array]) -> list[Optimum]:
+        if likelihood.approximations:
+            return [_ascend_in_rounds(likelihood, start) for start in starts]
+        gain, steps = _final_gain(likelihood), _PAUSE_STEPS if pausing else MOST_STEPS
+        if rough:
+            gain, steps = _ROUGH_GAIN, _ROUGH_STEPS
+        return _run(likelihood, [_climber(likelihood, start, gain, steps) for start in starts])
 
     with np.errstate(all="ignore"):
-        found = [climbed(start) for start in likelihood.starts()]
+        found = climbed(likelihood.starts())
         nested = proper(likelihood.nested() if nested is None else nested)
         for optimum in nested:
             # It was climbed roughly, so it may be a little higher than it says.
             if optimum.value + _ROUGH_SHORTFALL + slack > highest():
-                found.append(climbed(optimum.point))
+                found += climbed([optimum.point])
         for optimum in proper(found)[:1]:
-            found += [climbed(start) for start in likelihood.escapes(optimum)]
+            found += climbed(likelihood.escapes(optimum))
         if pausing:
             found = _resumed(likelihood, found)
     if not found:
@@ -424,12 +435,30 @@ def _resumed(likelihood: Likelihood, optima: list[Optimum]) -> list[Optimum]:
     finished = [optimum for optimum in optima if optimum.converged]
     paused = [optimum for optimum in optima if not optimum.converged]
     for _ in range(MOST_STEPS // _PAUSE_STEPS):
-        leaders, paused = ridge_leaders(likelihood.axes, paused), []
+        leaders, paused, climbers = ridge_leaders(likelihood.axes, paused), [], []
         for leader in leaders:
             assert leader.climb is not None
-            optimum = ascend(likelihood, leader.point, leader.climb.curvature, most_steps=_PAUSE_STEPS)
-            (finished if optimum.converged or not optimum.value > leader.value else paused).append(optimum)
+            gain, curvature = _final_gain(likelihood), leader.climb.curvature
+            climbers.append(_climber(likelihood, leader.point, gain, _PAUSE_STEPS, curvature))
+        for leader, optimum in zip(leaders, _run(likelihood, climbers), strict=True):
+            if optimum.converged or not optimum.value > leader.value:
+                finished.append(optimum)
+            else:
+                paused.append(_leap(likelihood, leader, optimum))
     return finished + paused
+
+
+def _leap(likelihood: Likelihood, before: Optimum, after: Optimum) -> Optimum:
+    """Go on in the direction in which a climb has crept, if that leads higher."""
+    axes = likelihood.axes
+    here, low, high = _place(likelihood, after.point)
+    places = here + np.outer(_LEAPS, here - free_coordinates(axes, before.point))
+    points = natural(axes, np.clip(places, low, high))
+    values = likelihood.profile(points)
+    best = int(np.argmax(values))
+    return (
+        replace(after, point=points[best], value=float(values[best])) if values[best] > after.value else after
+    )
 
 
 def ridge_leaders(axes: list[Axis], optima: list[Optimum]) -> list[Optimum]:
@@ -497,8 +526,7 @@ def refine_maximum(likelihood: Likelihood, optimum: Optimum) -> Optimum:
             parts = likelihood.approximations
             if not any(part.refine(likelihood, optimum) for part in parts):
                 # Their probes are independent of the series'.
-                optimum.local_error = sum(part.error for part in parts)
-                optimum.error = float(np.hypot(optimum.error, optimum.local_error))
+                optimum.error = float(np.hypot(optimum.error, sum(part.error for part in parts)))
                 return optimum
         optimum = ascend(likelihood, point, None if any(widened) else optimum.climb.curvature)
         point, failures = optimum.point, failures + (not optimum.converged)
@@ -532,7 +560,7 @@ def maximise(likelihood: Likelihood) -> Optimum:
         best = refine_maximum(likelihood, best)
     if likelihood.thrifty and best.converged and likelihood.n <= EXACT_UNITS:
         # BFGS and its forward differences leave about seven digits. Newton's step gives the rest.
-        last = _climb(likelihood, best.point, _NEWTON_GAIN, steps=1)
+        (last,) = _run(likelihood, [_climber(likelihood, best.point, _NEWTON_GAIN, steps=1)])
         if last.converged:
             best.point = last.point
     best.rivals = [item for item in others if item.converged and item.value > best.value - CLOSE_RIVAL]

@@ -27,8 +27,8 @@ _UNITS_PER_REGRESSOR = 4
 _EXACT_FIT = 1e-10
 # Cross sections are compared in full only if they agree on about this many units.
 _SAMPLED_UNITS = 64
-# Cross sections are lagged this many at a time, which bounds the memory.
-_WIDTH = 16
+# Cross sections are lagged in this many parts, which bounds the memory.
+_PARTS = 6
 # The last column, as error messages name it.
 _OUTCOME = "The outcome"
 
@@ -122,8 +122,8 @@ def _modelled_outcome(first: Array, basis: Array) -> tuple[Array, Array]:
 def _filter_products(sections: Columns, space: Space) -> dict[Monomial, Array]:
     """The orthonormal sections' products with I, W, W' and W'W."""
     crosses, squares = [], []
-    for first in range(0, sections.count, _WIDTH):
-        block = space.lag(sections.block[:, first : first + _WIDTH])
+    for part in np.array_split(sections.block, min(_PARTS, sections.count), axis=1):
+        block = space.lag(part)
         crosses.append(sections.correlate(block))
         squares.append(sections.correlate(space.lag(block, transposed=True)))
     cross, square, forward, back = np.hstack(crosses), np.hstack(squares), (space, False), (space, True)

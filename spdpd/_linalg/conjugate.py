@@ -54,7 +54,7 @@ def conjugate_gradients(matrix: Polynomial, right: Array, tolerance: float) -> S
     direction[:] = residual
     x, r, p, q = (array.ravel() for array in (solution, residual, direction, image))
     strips = [slice(first, first + _STRIP) for first in range(0, len(x), _STRIP)]
-    squares, lengths = [dot(r, r)], []
+    squares, lengths = [dot(r, r)], list[float]()
     if squares[0] == 0:
         return Solution(np.zeros_like(right), 0, 0.0)
     while len(lengths) < MOST_STEPS:

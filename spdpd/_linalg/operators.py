@@ -18,6 +18,8 @@ from spdpd._types import Array
 
 # A sum within this share of its terms' sizes is a zero that rounding has left behind.
 _CANCELLED = 1e-14
+# Up to this many units, a product with a matrix is quicker than the solves that it stands for.
+_FORMED_UNITS = 200
 
 
 class Spatial(NamedTuple):
@@ -94,20 +96,35 @@ class Mapped(NamedTuple):
         return self.forward(block)
 
 
+Action = Callable[[Array, float], Array]
+
+
+def formed_if_small(action: Action) -> Action:
+    """The same action. On a small map whose traces have asked for all its columns, it is by their matrix."""
+    formed: list[Array] = []
+
+    def act(block: Array, tolerance: float) -> Array:
+        if not formed and block.shape[1] == len(block) <= _FORMED_UNITS:
+            formed.append(action(np.eye(len(block)), tolerance))
+        return formed[0] @ block if formed else action(block, tolerance)
+
+    return act
+
+
 class Symmetric(NamedTuple):
     """A symmetric operator whose action takes the tolerance of its solves; ``undo`` is its inverse's."""
 
-    apply: Callable[[Array, float], Array]
-    undo: Callable[[Array, float], Array] | None = None
+    apply: Action
+    undo: Action | None = None
 
     @classmethod
     def part_of(cls, operator: Operator) -> Symmetric:
         """An operator plus its transpose."""
-        return cls(
-            lambda block, tolerance: (
-                apply(operator, block, tolerance) + apply(transpose(operator), block, tolerance)
-            )
-        )
+
+        def both(block: Array, tolerance: float) -> Array:
+            return apply(operator, block, tolerance) + apply(transpose(operator), block, tolerance)
+
+        return cls(formed_if_small(both))
 
     @property
     def T(self) -> Symmetric:

@@ -24,9 +24,8 @@ def search(likelihood: Likelihood, filters: Filters, settings: Settings) -> Esti
     if not np.isfinite(optimum.value):
         raise DataError(NOWHERE_FINITE)
     methods = {axis.log_det.method for axis in likelihood.axes if axis.log_det and axis.weight}
+    methods |= {part.method for part in likelihood.approximations}
     method = min(methods - {"exact"}, default="exact")
-    if method == "exact" and optimum.local_error:
-        method = "probes"
     error = 0.0 if method == "exact" else optimum.error
     notes = []
     if not optimum.converged:

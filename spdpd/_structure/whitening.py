@@ -18,6 +18,7 @@ from spdpd._linalg.operators import (
     Symmetric,
     Vector,
     apply,
+    formed_if_small,
     invert,
     join,
     transpose,
@@ -130,7 +131,7 @@ class Whitening:
         def multiply(block: Array, tolerance: float) -> Array:
             return block + ratio * apply(join(loading, transpose(loading)), block, tolerance)
 
-        operator = (Symmetric(multiply, solve),)
+        operator = (Symmetric(formed_if_small(multiply), formed_if_small(solve)),)
         return Kronecker.of(space=operator), Kronecker.of(space=invert(operator))
 
     @cached_property
