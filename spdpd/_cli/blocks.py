@@ -50,7 +50,8 @@ def listed_units(data: pd.DataFrame | InBlocks, unit: str) -> pd.Series:
     """Return the units in the order in which the data brings them up."""
     if isinstance(data, pd.DataFrame):
         return data[unit].dropna().drop_duplicates()
-    found, last = [], None
+    found: list[pd.Series] = []
+    last = None
     for group in data.data.groups():
         encoded = group.encoded(unit)
         if encoded is None or encoded != last:

@@ -31,8 +31,9 @@ _JACOBIAN_STEP = 1e-3
 def _without_effects(block: Design, structure: Structure, values: Values) -> Iterator[Array]:
     """Yield the residuals and then each regressor, with the effects removed."""
     projection = structure.projection(values)
-    makers: list[Linear] = [methodcaller("column", name) for name in block.regressor_names]
-    for make in [methodcaller("disturbance", values), *makers]:
+    makers: list[Linear] = [methodcaller("disturbance", values)]
+    makers += [methodcaller("column", name) for name in block.regressor_names]
+    for make in makers:
         column = block.demeaned(make)
         yield projection(column) if projection else column
 

@@ -6,7 +6,7 @@ periods alike, so it only needs the unit means, which the first pass finds. Sums
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -40,6 +40,12 @@ def merge(earlier: Any, later: Any) -> Any:
     if isinstance(earlier, tuple):
         return tuple(map(merge, earlier, later))
     return None if earlier is None else earlier + later
+
+
+def merge_by_key(earlier: Mapping[Any, Any], later: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Combine the entries that two mappings share, and keep the others."""
+    shared = {key: merge(value, later[key]) for key, value in earlier.items() if key in later}
+    return {**earlier, **later, **shared}
 
 
 def _along(operator: Kronecker, direction: Array) -> Kronecker:

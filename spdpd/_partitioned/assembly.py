@@ -41,7 +41,8 @@ class Assembler:
 
     def without_outcome(self) -> Assembler:
         """One that leaves the outcome unread, if the regressors can do without it."""
-        others = {role: one for role, one in self.coder.evaluators.items() if role != "outcome"}
+        others = dict(self.coder.evaluators)
+        del others["outcome"]
         coder = replace(self.coder, evaluators=others)
         return (
             self if self.dynamic is not None or not list(coder.column_keys()) else replace(self, coder=coder)

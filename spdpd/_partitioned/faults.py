@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spdpd._errors import DataError
-from spdpd._likelihood.blocks import ByPeriod
+from spdpd._likelihood.blocks import ByPeriod, merge_by_key
 from spdpd._panel.evaluate import BadValues, holes_in, read_inputs, unknown_levels
 from spdpd._panel.formula import UnknownLevels
 from spdpd._panel.grid import Grid, Incomplete
@@ -104,12 +104,12 @@ class _Values:
     found: dict[tuple[int, ...], BadValues]
 
     def merge(self, later: _Values) -> _Values:
-        both = {key: one.merge(later.found[key]) for key, one in self.found.items() if key in later.found}
-        return _Values(self.found | later.found | both)
+        return _Values(merge_by_key(self.found, later.found))
 
 
 def _bad_values(coder: Coder, piece: Any, names: Sequence[str]) -> _Values:
-    places, found = coder.places(piece), {}
+    places = coder.places(piece)
+    found: dict[tuple[int, ...], BadValues] = {}
     whole = load(piece, names, indexed=True)
     for side, (role, evaluator) in enumerate(coder.evaluators.items()):
         rows = places[PERIOD] >= (1 if coder.initial and role != "outcome" else 0)

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from spdpd._errors import DataError
+from spdpd._likelihood.blocks import merge_by_key
 from spdpd._panel.columns import Evaluator, _table
 from spdpd._panel.formula import Side, python_tree
 from spdpd._tabular import frames
@@ -149,10 +150,7 @@ class Lessons:
             part.assign(**{name: part.get(name.removeprefix(_LEVEL)) for name in names if name not in part})
             for part in parts
         ]
-        moments = self.moments | later.moments
-        moments |= {
-            key: one.merge(later.moments[key]) for key, one in self.moments.items() if key in later.moments
-        }
+        moments = merge_by_key(self.moments, later.moments)
         return Lessons(_telling(stack(parts)), moments, self.fault or later.fault)
 
 

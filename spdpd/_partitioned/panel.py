@@ -95,7 +95,7 @@ def partitioned_panel(
             f"The time order of the periods is a guess ({examples(periods, most=3)}); no estimate uses it.",
         ]
     (outcome,) = columns("outcome")
-    own = {
+    own: dict[str, Any] = {
         "formula": formula,
         "outcome": outcome,
         "periods": periods,

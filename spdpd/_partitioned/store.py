@@ -37,6 +37,8 @@ _TASK_BYTES = 3 * 8 * _BLOCK_VALUES
 _FEWEST_BLOCKS = 8
 # Products with the weights are quickest on multiples of this many periods.
 _LANES = 4
+# Counting the rows of each cell takes the memory of about this many columns.
+_COUNTING_WIDTH = 4
 # A grid with this many cells for each row comes of a wrong column, and is not worth a search for its gaps.
 _EMPTIEST = 100
 # Tasks on this machine leave the rest of its memory to others.
@@ -226,7 +228,9 @@ class Store:
         pieces = [piece for piece, size in zip(self._pieces, self._sizes, strict=True) if size]
         try:
             with self._naming_files():
-                refuse_bad_cells(self.coder, self.routes(_LANES), engine, self.skeleton.locate(grid.units))
+                refuse_bad_cells(
+                    self.coder, self.routes(_COUNTING_WIDTH), engine, self.skeleton.locate(grid.units)
+                )
                 refuse_bad_values(self.coder, pieces, self._inputs, engine)
         except Incomplete as error:
             sample = Sample(pd.DataFrame(), replace(grid, units=self.skeleton.units), {})

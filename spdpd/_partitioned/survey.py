@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spdpd._errors import DataError
+from spdpd._likelihood.blocks import merge_by_key
 from spdpd._panel.evaluate import Role
 from spdpd._partitioned.engine import AtHand, Engine, guarded_task
 from spdpd._partitioned.learning import Lessons, PieceEvaluator
@@ -51,11 +54,6 @@ class _Missing:
         return _Missing(self.rows + later.rows, self.first)
 
 
-def _joined(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> dict[Any, Any]:
-    both = {key: value.merge(second[key]) for key, value in first.items() if key in second}
-    return {**first, **second, **both}
-
-
 @dataclass(frozen=True)
 class _PeriodValues:
     """A column's one value in each period; None if some period has two."""
@@ -95,9 +93,9 @@ class Survey:
             self.rows + later.rows,
             self.periods + later.periods,
             units,
-            _joined(self.missing, later.missing),
-            _joined(self.lessons, later.lessons),
-            _joined(self.values, later.values),
+            merge_by_key(self.missing, later.missing),
+            merge_by_key(self.lessons, later.lessons),
+            merge_by_key(self.values, later.values),
         )
 
     @property
@@ -172,12 +170,7 @@ class Questions:
         quick = first is not None and not self.evaluators and not self.doubtful
         jobs = zip(pieces, first or [True] * len(pieces), strict=True)
         if quick:
-            answers = [self.answer(*job) for job in jobs]
-            found = Survey([], [])
-            for answer in answers:
-                found = found.merge(replace(answer, rows=[], periods=[]))
-            rows, periods = [one.rows[0] for one in answers], [one.periods[0] for one in answers]
-            found = replace(found, rows=rows, periods=periods)
+            found = reduce(Survey.merge, starmap(self.answer, jobs))
         else:
             parts = [guarded_task(Questions.answer, AtHand(self), *job) for job in jobs]
             found = engine.merged(parts, "Surveying the partitions")

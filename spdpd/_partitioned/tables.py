@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from spdpd._files.parquet import ParquetData, RowGroup
@@ -62,7 +63,9 @@ class ParquetTable:
 
     def index(self) -> pd.Index:
         return (
-            self.data.groups()[0].read([], indexed=True).index[:0] if self.levels else pd.Index([], "int64")
+            self.data.groups()[0].read([], indexed=True).index[:0]
+            if self.levels
+            else pd.Index(np.empty(0, int))
         )
 
     def name_unreadable(self, columns: Sequence[Any]) -> None:

@@ -99,7 +99,7 @@ async def _recall(client: Client, handle: Handle) -> None:
 def _recall_later(reference: weakref.ref[Client], handle: Handle) -> None:
     """A finalizer may run in any thread, the client's own included, so it must not wait."""
     client = reference()
-    if client is not None and client.status == "running":
+    if client is not None and client.status == "running" and client.loop is not None:
         with suppress(RuntimeError):
             client.loop.add_callback(_recall, client, handle)
 

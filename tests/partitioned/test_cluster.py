@@ -103,9 +103,11 @@ def test_a_worker_that_is_killed_during_a_fit_changes_nothing(client, tmp_path):
         return part
 
     parts = by_period(DATA)
-    expected = RandomEffects("y ~ x + z", parts, W, **KEYS).fit("qml")
+    expected = RandomEffects("y ~ scale(x) + C(z > 0)", parts, W, **KEYS).fit("qml")
     workers = set(client.run(os.getpid).values())
-    fit = RandomEffects("y ~ x + z", parts.map_partitions(dying, meta=DATA.iloc[:0]), W, **KEYS).fit("qml")
+    fit = RandomEffects(
+        "y ~ scale(x) + C(z > 0)", parts.map_partitions(dying, meta=DATA.iloc[:0]), W, **KEYS
+    ).fit("qml")
     client.wait_for_workers(2)
     assert len(workers - set(client.run(os.getpid).values())) == 1
     assert fit.to_json() == expected.to_json()
