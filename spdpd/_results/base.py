@@ -60,8 +60,6 @@ class Results:
     numerical_error : float
         The estimated error that approximation leaves in the estimates, as the largest fraction of a
         standard error; 0 when exact.
-    notes : list of str
-        What the summary says below its table, warnings included.
 
     Examples
     --------
