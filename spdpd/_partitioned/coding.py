@@ -30,6 +30,8 @@ _SLOTS_PER_ID = 4
 _FEW_UNITS = 1000
 # The places of this many periods' worth of rows are remembered, and of at most so many row groups.
 _REMEMBERED_PERIODS, _REMEMBERED_GROUPS = 2, 256
+# So many bytes at each end tell the row groups of one period apart.
+_LABEL_BYTES = 256
 
 
 def column_key(role: Role, name: str) -> str:
@@ -52,7 +54,7 @@ class Places:
     def __init__(self, labels: pd.Index) -> None:
         self.labels = labels
         self._last: tuple[pd.Series, Array] | None = None
-        self._encoded: dict[Hashable, Array] = {}
+        self._encoded: dict[Hashable, tuple[bytes, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Places, (self.labels,)
@@ -104,11 +106,14 @@ class Places:
         encoded = None if group is None or group.rows > len(self.labels) else group.encoded(str(key.name))
         if group is None or encoded is None:
             return self.of(key.of(load(piece, [key.name])))
-        places = self._encoded.get(encoded)
-        if places is None:
+        # Comparing the bytes is several times as quick as hashing them.
+        kind, raw = encoded
+        label = kind, len(raw), raw[:_LABEL_BYTES], raw[-_LABEL_BYTES:]
+        known, places = self._encoded.get(label, (None, None))
+        if places is None or known != raw:
             places = self._look_up(key.of(load(piece, [key.name])))
             most = min(_REMEMBERED_PERIODS * len(self.labels) // group.rows + 1, _REMEMBERED_GROUPS)
-            self._encoded = with_latest(self._encoded, encoded, places, most)
+            self._encoded = with_latest(self._encoded, label, (raw, places), most)
         return places
 
 

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from spdpd._kernels.placing import place_abreast
 from spdpd._linalg.blocks import aligned
 from spdpd._partitioned.coding import PERIOD, UNIT, Rows, one_period, take
 from spdpd._partitioned.engine import Faulty
 from spdpd._partitioned.routing import Span
 from spdpd._types import Array
 
-# So many values are turned from columns into rows at once, which stay in the cache.
-_STRIP = 32_768
 # With fewer rows in a run, the calls for it cost more than moving its values one by one.
 _LEAST_RUN = 64
 
@@ -64,8 +63,6 @@ def _staged(parts: Iterable[Rows], keys: Sequence[str], room: Room, cells: int) 
         rows = rows | {key: stage[first:end] for key, stage in stages.items()}
         yield rows
         first = end
-    if first < cells:
-        raise Faulty
 
 
 def _repeating(runs: Sequence[tuple[int | None, Rows]], span: Span) -> list[list[Rows]] | None:
@@ -87,33 +84,24 @@ def _repeating(runs: Sequence[tuple[int | None, Rows]], span: Span) -> list[list
     return found
 
 
-def _place_abreast(periods: Sequence[Array], units: Array, column: Array) -> None:
-    """Move all of a unit's periods at once, which takes one far access to memory in place of one each."""
-    whole_row = np.dtype((np.void, column.strides[0]))
-    rows, length = column.view(whole_row)[:, 0], max(_STRIP // len(periods), 1)
-    room = np.empty((length, len(periods)))
-    for first in range(0, len(units), length):
-        places = units[first : first + length]
-        strip = room[: len(places)]
-        for period, values in enumerate(periods):
-            strip[:, period] = values[first : first + length]
-        if not np.isfinite(strip).all():
-            raise Faulty
-        rows.put(places, strip.view(whole_row)[:, 0], mode="clip")
-
-
 def place(parts: Iterable[Rows], span: Span, n: int, keys: Sequence[str], room: Room) -> dict[str, Array]:
     """Return the columns of a span, which are the ``room``'s until its next use, or raise `Faulty`."""
     periods = span.end - span.first
-    runs = [run for rows in _staged(parts, keys, room, n * periods) for run in _runs(rows)]
+    # A list is in memory already; any other parts are read as they are asked for.
+    held = parts if isinstance(parts, list) else _staged(parts, keys, room, n * periods)
+    runs = [run for rows in held for run in _runs(rows)]
+    if sum(len(rows[UNIT]) for _, rows in runs) != n * periods:
+        raise Faulty
     columns, groups = {key: room.array(key, (n, periods)) for key in keys}, _repeating(runs, span)
     # With the right number of rows, a cell that has two leaves another without one.
     seen = np.zeros(n * periods if groups is None else n, bool)
     for group in groups or ():
-        units = group[0][UNIT].astype(np.intp)
+        units = np.ascontiguousarray(group[0][UNIT], np.int32)
         seen[units] = True
         for key, column in columns.items():
-            _place_abreast([rows[key] for rows in group], units, column)
+            # All of a unit's periods at once take one far access to memory, in place of one each.
+            if place_abreast([np.ascontiguousarray(rows[key]) for rows in group], units, column):
+                raise Faulty
     for _, rows in runs if groups is None else ():
         if rows[PERIOD].min() < span.first or rows[PERIOD].max() >= span.end:
             raise Faulty

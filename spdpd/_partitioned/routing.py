@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -73,13 +73,10 @@ def _split(handle: Any, piece: Any, origin: int | None, spans: Mapping[int, Any]
 
 
 def _routed_block(job: Job, span: tuple[int, int, int], *parts: Any) -> Any:
-    def checked() -> Iterator[Rows]:
-        for part in map(as_rows, parts):
-            if len(part[UNIT]) and part[UNIT].min() < 0:
-                raise Faulty
-            yield part
-
-    return job(Span(*span), checked())
+    listed = [as_rows(part) for part in parts]
+    if any(len(rows[UNIT]) and rows[UNIT].min() < 0 for rows in listed):
+        raise Faulty
+    return job(Span(*span), listed)
 
 
 def _kinds(coder: Coder, origins: bool) -> dict[str, Any]:

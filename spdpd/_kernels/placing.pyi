@@ -1,0 +1,3 @@
+from spdpd._types import Array
+
+def place_abreast(periods: list[Array], places: Array, out: Array) -> int: ...
