@@ -6,6 +6,7 @@ import warnings
 
 from bench.report import write_section
 from bench.speed import (
+    costly,
     dense,
     families,
     irregular,
@@ -28,6 +29,7 @@ SECTIONS = {
     "partitioned": partitioned.section,
     "dense": dense.section,
     "families": families.section,
+    "costly": costly.section,
     "irregular-speed": irregular.section,
     "report": whole_report.section,
     "empirical": families.empirical,

@@ -11,15 +11,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy import sparse
 
 import spdpd
 from bench.report import table
 from bench.speed.common import Case
-from bench.speed.sweep_jobs import JOBS, PLAIN, PROCESSES, Job
+from bench.speed.sweep_jobs import JOBS, PLAIN, PROCESSES
 from spdpd import simulate
 
 COEFFICIENTS, PERIODS = (0.5, 0.95), (4, 20)
@@ -32,7 +34,8 @@ _HOPELESS, _LEAST_PATIENCE = 20, 0.5
 # A timer asks this often whether Python would heed Ctrl-C.
 _POLL_SECONDS = 0.05
 _BAND_NEIGHBOURS, _GROUP_UNITS, _ISLAND_SHARE, _STATES = 60, 30, 0.05, 50
-_MOST_DENSE_UNITS = 5000
+_MOST_DENSE_UNITS, _WARM_UP_UNITS = 5000, 150
+_NAMES = [job.name for job in JOBS]
 
 
 def _points(n: int) -> np.ndarray:
@@ -109,39 +112,66 @@ def draw(weights: spdpd.Weights, coefficient: float, periods: int, process: str)
 class Cell:
     """One job under one set of conditions."""
 
-    job: Job
+    job: str
     kind: str
     coefficient: float
     periods: int
     run: Run
-    # Against the neighbour, or for the plain fit against its first time on contiguity with as many periods.
-    ratio: float
+    # The time of the neighbour. The plain fit's is its own on contiguity, at the first coefficient.
+    beside: float
+
+    @property
+    def ratio(self) -> float:
+        return self.run.seconds / self.beside
 
     def __str__(self) -> str:
         text = f"{'>' if self.run.stopped else ''}{self.ratio:.0f}"
         return f"**{text}**" if self.ratio > CLIFF else text
 
 
-def cells(n: int, kinds: list[str], jobs: list[Job]) -> Iterator[Cell]:
-    by_name, first = {job.name: job for job in JOBS}, {}
-    for kind in kinds:
-        weights = MAPS[kind](n)
-        for coefficient, periods in product(COEFFICIENTS, PERIODS) if n < LARGE else _CORNERS:
-            case_of = cache(partial(draw, weights, coefficient, periods))
+def _plain(case: Case) -> Run:
+    runs = [_run(partial(PLAIN, case), np.inf) for _ in range(3)]
+    return min(runs, key=lambda run: run.seconds)
 
-            @cache
-            def timed(name: str, case_of=case_of) -> Run | None:
-                job = by_name[name]
-                work = partial(job, job.prepare(case_of(job.process)))
-                if job.neighbour is None:
-                    return min((_run(work, np.inf) for _ in range(3)), key=lambda run: run.seconds)
-                beside = timed(job.neighbour)
-                return beside and _run(work, max(_HOPELESS * beside.seconds, _LEAST_PATIENCE))
 
-            for job in jobs:
-                if run := timed(job.name):
-                    beside = timed(job.neighbour) if job.neighbour else first.setdefault(periods, run)
-                    yield Cell(job, kind, coefficient, periods, run, run.seconds / beside.seconds)
+@cache
+def _reference(n: int, periods: int) -> float:
+    return _plain(draw(MAPS["Contiguity"](n), COEFFICIENTS[0], periods, PLAIN.process)).seconds
+
+
+def cells(n: int, kind: str, coefficient: float, periods: int, names: list[str]) -> Iterator[Cell]:
+    jobs, case_of = {job.name: job for job in JOBS}, cache(partial(draw, MAPS[kind](n), coefficient, periods))
+
+    @cache
+    def timed(name: str) -> Run | None:
+        job = jobs[name]
+        case = job.prepare(case_of(job.process))
+        if job is PLAIN:
+            return _plain(case)
+        beside = timed(job.neighbour)
+        return beside and _run(partial(job, case), max(_HOPELESS * beside.seconds, _LEAST_PATIENCE))
+
+    for name in names:
+        if run := timed(name):
+            neighbour = jobs[name].neighbour
+            beside = timed(neighbour).seconds if neighbour else _reference(n, periods)
+            yield Cell(name, kind, coefficient, periods, run, beside)
+
+
+@cache
+def _warm_up() -> None:
+    """The first run of a job imports what it needs."""
+    warnings.simplefilter("ignore")
+    list(cells(_WARM_UP_UNITS, "Contiguity", COEFFICIENTS[0], PERIODS[0], _NAMES))
+
+
+def _all_jobs(*conditions: Any) -> list[Cell]:
+    _warm_up()
+    return list(cells(*conditions, _NAMES))
+
+
+def _pairings(n: int) -> list[tuple[float, int]]:
+    return list(product(COEFFICIENTS, PERIODS)) if n < LARGE else _CORNERS
 
 
 def _kinds(n: int) -> list[str]:
@@ -149,8 +179,8 @@ def _kinds(n: int) -> list[str]:
 
 
 def _table(n: int, found: list[Cell]) -> str:
-    worst = {(cell.job.name, cell.kind): cell for cell in sorted(found, key=lambda cell: cell.ratio)}
-    steep = {cell.job.name for cell in found if cell.ratio > CLIFF}
+    worst = {(cell.job, cell.kind): cell for cell in sorted(found, key=lambda cell: cell.ratio)}
+    steep = {cell.job for cell in found if cell.ratio > CLIFF}
     rows = [
         [
             job.name,
@@ -168,9 +198,10 @@ def _table(n: int, found: list[Cell]) -> str:
 
 
 def section() -> str:
-    # The first run of a job imports what it needs.
-    list(cells(200, ["Contiguity"], JOBS))
-    tables = [_table(n, list(cells(n, _kinds(n), JOBS))) for n in (SMALL, LARGE)]
+    tables = []
+    for n in (SMALL, LARGE):
+        tasks = (delayed(_all_jobs)(n, kind, *pair) for kind in _kinds(n) for pair in _pairings(n))
+        tables.append(_table(n, [cell for found in Parallel(-1, batch_size=1)(tasks) for cell in found]))
     return (
         f"### The sweep\n\n{len(JOBS)} jobs, each a fit from fresh weights and what is then asked of it, run "
         f"once on each kind of weights, with coefficients of {COEFFICIENTS[0]} and {COEFFICIENTS[1]} and "
@@ -178,14 +209,15 @@ def section() -> str:
         f"and last on the large one. A band has about {_BAND_NEIGHBOURS} neighbours and a group "
         f"{_GROUP_UNITS} units. A figure is the worst ratio to the job's plain neighbour "
         f"on the same weights. Only the plain fit and the jobs that ever pass {CLIFF} are listed, and a job "
-        f"is stopped past {_HOPELESS}.\n\n" + "\n\n".join(tables)
+        f"is stopped past {_HOPELESS}. Each core runs one job at a time, on one thread.\n\n"
+        + "\n\n".join(tables)
     )
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
     units, words = int(sys.argv[1]), sys.argv[2:]
-    chosen = [job for job in JOBS if any(word in job.name for word in words)] or JOBS
-    for cell in cells(units, [kind for kind in MAPS if kind in words] or _kinds(units), chosen):
-        conditions = f"{cell.kind}, {cell.coefficient}, T = {cell.periods}"
-        print(f"{cell.job.name}; {conditions}: {cell.run.seconds:.3f} s, {cell} times", flush=True)
+    chosen = [name for name in _NAMES if any(word in name for word in words)] or _NAMES
+    _warm_up()
+    for kind, pair in product([kind for kind in MAPS if kind in words] or _kinds(units), _pairings(units)):
+        for cell in cells(units, kind, *pair, chosen):
+            print(f"{cell.job}; {kind}, {pair[0]}, T = {pair[1]}: {cell.run.seconds:.3f} s, {cell} times")
