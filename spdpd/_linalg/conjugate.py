@@ -16,10 +16,11 @@ from spdpd._types import Array
 
 # Past this many steps a factorisation is the better way. They serve a condition number of about 3,000.
 MOST_STEPS = 350
-# Sums in single precision run over this many entries before they are added in double.
-_RUN = 512
+# Sums in single precision run over this many entries before they are added in double. BLAS takes
+# so few on one thread.
+_RUN = 2048
 # Updates go by strips of this many entries, which stay in the cache.
-_STRIP = 64 * _RUN
+_STRIP = 24 * _RUN
 # Products have quick loops for blocks of these widths. Above so many units, memory matters more.
 _NARROW, _WIDE, MANY_UNITS = 4, 16, 400_000
 
@@ -39,8 +40,8 @@ def dot(first: Array, second: Array) -> float:
     """The sum of the products of two contiguous arrays, to the precision of their entries."""
     first, second = first.ravel(), second.ravel()
     whole = len(first) - len(first) % _RUN
-    runs = np.einsum("ij,ij->i", first[:whole].reshape(-1, _RUN), second[:whole].reshape(-1, _RUN))
-    return float(runs.sum(dtype=float) + np.einsum("i,i->", first[whole:], second[whole:]))
+    total = float((first[:whole].reshape(-1, 1, _RUN) @ second[:whole].reshape(-1, _RUN, 1)).sum(dtype=float))
+    return total + float(first[whole:] @ second[whole:]) if whole < len(first) else total
 
 
 def conjugate_gradients(matrix: Polynomial, right: Array, tolerance: float) -> Solution:

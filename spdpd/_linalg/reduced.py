@@ -23,7 +23,8 @@ _ROWS = 4096
 # A direction of the basis whose squared length is below this share of its parts' is rounding.
 _DEPENDENT = 1e-11
 # Each solve removes all but this share of what the basis lacked. The next round takes up the rest.
-_TOLERANCE = 1e-3
+# Neighbours are solved for while the maximum is still far off, so fewer digits do.
+_TOLERANCE, _FAR_TOLERANCE = 1e-3, 2e-2
 # A residual below this share of its right-hand side is rounding.
 _SOLVED = 1e-12
 
@@ -54,7 +55,10 @@ def _products(left: Sequence[Columns], right: Columns, monomials: Sequence[Monom
     for first in range(0, right.count, _WIDTH):
         block = np.ascontiguousarray(right.block[:, first : first + _WIDTH], dtype=float)
         images = (Polynomial({monomial: 1.0}).apply(block) for monomial in monomials)
-        found.append([np.vstack([part.correlate(image) for part in left]) for image in images])
+        # The images of a single column share one pass over the basis.
+        blocks = [np.hstack(list(images))] if right.count == 1 else images
+        products = np.hstack([np.vstack([part.correlate(image) for part in left]) for image in blocks])
+        found.append(np.split(products, len(monomials), axis=1))
     return [np.hstack(pieces) for pieces in zip(*found, strict=True)]
 
 
@@ -132,7 +136,8 @@ class ReducedBasis:
         lengths[lengths <= _SOLVED * wanted] = 0
         size, block = matrices[0].size, (residual / np.where(lengths > 0, lengths, np.inf)).astype(np.float32)
         del residual
-        corrections = conjugate_gradients(matrices[0] * (1 / size), block, _TOLERANCE).block
+        tolerance = _TOLERANCE if len(systems) == 1 else _FAR_TOLERANCE
+        corrections = conjugate_gradients(matrices[0] * (1 / size), block, tolerance).block
         # Only the first column is a residual of the model, in known units.
         lacking = lengths[0] ** 2 / size * np.einsum("i,i->", block[:, 0], corrections[:, 0], dtype=float)
         if lacking < enough:

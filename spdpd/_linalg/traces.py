@@ -296,7 +296,7 @@ class Tracer:
             missing = sample.missing()
             if missing <= 0:
                 break
-            count = BATCH if missing > BATCH / 2 else BATCH // 2
+            count = next((width for width in (_FEW_PROBES, BATCH // 2) if missing <= width), BATCH)
             if missing > _HOPELESS_PROBES and dominant is None and not closed_form(operators):
                 dominant = dominant_directions(operators, self.size, rng)
                 if dominant.size:

@@ -18,6 +18,8 @@ from spdpd._types import Array
 
 # Below this ratio, (V - I) / ratio would lose digits to rounding.
 SMALL_RATIO = 1e-2
+# The errors of conjugate gradients change sign along the spectrum, so traces lose far less than this factor.
+_HARMLESS_CANCELLATION = 10
 # A factorisation with its analysis costs about as much as this many steps of a solve, for one column.
 _FACTORISATION_STEPS = 6000
 # The error that conjugate gradients leave in products of their right-hand sides is far below this tolerance.
@@ -163,7 +165,7 @@ class BetweenCovariance:
         assert self._system is not None
         system, (plain, inverse) = self._system, self._system.weights
         # Woodbury's two terms cancel down to about 1 / (1 + ratio).
-        tolerance /= 1 + plain * abs(self.ratio)
+        tolerance /= max(1.0, (1 + plain * abs(self.ratio)) / _HARMLESS_CANCELLATION)
         right, size = reduced(block, tolerance)
         scale = system.matrix.size
         solved = conjugate_gradients(system.matrix * (1 / scale), apply(system.outer, right), tolerance)
