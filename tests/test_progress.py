@@ -1,6 +1,5 @@
 """Long work shows its progress, where that is wanted, and stops on Ctrl-C."""
 
-import _thread
 import sys
 
 import pytest
@@ -45,10 +44,14 @@ def test_long_work_is_shown_to_someone_who_watches(label, impatient, monkeypatch
     assert shown.endswith("\n")
 
 
+def interrupt():
+    raise KeyboardInterrupt
+
+
 def test_an_interrupt_ends_the_line_and_leaves_the_model_usable(impatient, monkeypatch, capsys):
     model = spdpd.FixedEffects("y ~ x", PAST, simulate.irregular_map(300), **KEYS)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("spdpd._linalg.factor.pulse", _thread.interrupt_main)
+        patch.setattr("spdpd._linalg.factor.pulse", interrupt)
         model.fit(progress=True)
     assert capsys.readouterr().err.endswith("\n")
     assert _progress._open.get() == ()
