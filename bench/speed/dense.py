@@ -50,7 +50,7 @@ def _fits() -> str:
     ):
         case = _case(matrix, PERIODS, lag)
         works = [partial(_with_impacts, case), partial(cholesky, positive, lower=True, check_finite=False)]
-        ours, one = in_turn(works, 2, 4)
+        ours, one = in_turn(works, 1.5, 0)
         fit, exact = ours.result, _with_impacts(case, logdet="exact")
         error = ((fit.params - exact.params) / exact.std_errors).abs().max()
         ratio = ours.over(one, 1)

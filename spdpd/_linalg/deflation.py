@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdpd._cache import cached_property
 from spdpd._linalg.matrix import WeightsMatrix
 from spdpd._linalg.probes import signs
 from spdpd._linalg.series import CHEBYSHEV, Ellipse, noise_of_mean
@@ -39,6 +40,10 @@ _LARGEST_REST, _SMALLEST_REST = 0.4, 0.02
 _CIRCLE_NODES = 32
 # A solve that takes more steps, or has more columns than this share of the units, is better factorised.
 _MOST_STEPS, _WIDEST_SHARE = 12, 0.04
+# Up to this close to the upper bound, a solve needs no more than the usual tolerance.
+_CLEAR_OF_POLE = 0.05
+# Past this share of that bound, the pole cancels only between traces and solves from one factorisation.
+AT_POLE = 1 - 1e-3
 
 
 class Estimate(NamedTuple):
@@ -63,6 +68,12 @@ class Deflation:
         self.basis, self.image = basis, self.times(basis)
         self.core = basis.T @ self.image
 
+    @cached_property
+    def spill(self) -> Array:
+        """``B B'``"""
+        rows = self.times(self.basis, transposed=True)
+        return rows.T @ rows - self.core @ self.core.T
+
     @staticmethod
     def suits(weights: WeightsMatrix) -> bool:
         if weights.dense is None or weights.n <= _EXACT_UNITS or weights.nearly_acyclic:
@@ -78,13 +89,15 @@ class Deflation:
 
     def solve(self, a: float, block: Array, transposed: bool, tolerance: float) -> Array | None:
         """Solve ``(I - a W) x = block`` to a relative tolerance; None if a factorisation is quicker."""
-        if block.shape[1] > _WIDEST_SHARE * len(block):
+        if block.shape[1] > _WIDEST_SHARE * len(block) or a * self.radius > AT_POLE:
             return None
         # I - a WQQ' is close to the filter, and has Woodbury's inverse.
         t = a * self.radius
         left, right = self.image @ np.linalg.inv(np.eye(_DIRECTIONS) - t * self.core) * t, self.basis
         if transposed:
             left, right = right, left
+        # Beside the pole, period effects leave only a sliver of the solution's square.
+        tolerance *= min(abs(1 - t) / _CLEAR_OF_POLE, 1.0)
         solution, residual = np.zeros(block.shape), block.astype(float)
         for _ in range(_MOST_STEPS):
             step = residual + left @ (right.T @ residual)
@@ -100,7 +113,7 @@ class DeflatedSeries:
     """The log-determinant and the resolvents' traces, from powers of R on C and on random probes."""
 
     def __init__(self, weights: WeightsMatrix, seed: int) -> None:
-        found = Deflation.of(weights)
+        self._deflation = found = Deflation.of(weights)
         self._n, self._radius, self._core = weights.n, found.radius, found.core
         basis, k = found.basis, _DIRECTIONS
         probes = signs(np.random.default_rng(seed), weights.n, _PROBES)
@@ -170,7 +183,8 @@ class DeflatedSeries:
             return np.inf
         # |tr R^(2j)| is at most the squared norm of R^j.
         rest = self._sizes[_POWERS // 2] * abs(t) ** (_POWERS - 1)
-        last = np.linalg.norm(np.linalg.solve(self._filters(t), self._reduced[-1]), "nuc")
+        # In this order an exact eigenvector in Q adds nothing, however near its pole.
+        last = np.linalg.norm(self._reduced[-1] @ np.linalg.inv(self._filters(t)), "nuc")
         return float(self._radius * (rest + (_POWERS + 2) * abs(t) ** _POWERS * last) * rate / (1 - rate))
 
     def curvature_error(self, a: float, step: float) -> float:
@@ -189,10 +203,14 @@ class DeflatedSeries:
         return np.vstack([inside, np.hstack([leaked, probed])])
 
     def turned_trace(self, a: float, b: float) -> Estimate:
-        """``tr G_a'G_b``. That of ``W'W`` is exact, and the probes give only the difference outside Q."""
+        """``tr G_a'G_b``. Those of ``W'W`` and ``B'B`` are exact, and probes give only what is left."""
         images = {t: self._image(t * self._radius) for t in {a, b, 0.0}}
         gains = np.einsum("ij,ij->j", images[a], images[b]) - np.einsum("ij,ij->j", images[0.0], images[0.0])
         along, outside = gains[:_DIRECTIONS], gains[_DIRECTIONS:]
+        # Q'GP is nearly the inverse of the small filter times B.
+        first, second = (np.linalg.inv(self._filters(t * self._radius)) for t in (a, b))
+        gain, spilt = first.T @ second - np.eye(_DIRECTIONS), self._returns[0, :, _DIRECTIONS:]
+        outside += np.vdot(gain, self._deflation.spill) - np.einsum("ip,ip->p", spilt, gain @ spilt)
         rate = max(abs(a), abs(b)) * self._radius * self._rest
         error = noise_of_mean(outside) + 2 * self._sizes[1] * rate**_POWERS
         value = self._squares + along.sum() + outside.mean()

@@ -62,6 +62,11 @@ _EXACT_SLOPE = 1e-9
 _PATCH_SHARE = 1e-3
 # Deflation stands in where a fit could be exact, so it is held to this share of a tolerance.
 _DEFLATED_SHARE = 0.5
+# Its error is smooth over this share of 1 / radius, even beside the upper bound.
+_DEFLATED_SMOOTH = 0.1
+# Period effects take away the pole of dense weights, whose estimates then often reach the upper bound.
+# Within this share of it differences would keep no digit, so no patch is centred there.
+_DENSE_EDGE = 0.015
 # The relative error at which a second derivative counts as exact.
 _EXACT_CURVATURE = 1e-6
 # The error in a slope may move an estimate by this share of its standard error; in ``measure``, by that.
@@ -106,7 +111,7 @@ class LogDeterminant:
                 f"The log-determinant method must be one of {', '.join(METHODS)}, not {method!r}."
             )
         self.links, self.asked = weights, method
-        self._deflated = DeflatedSeries.of(weights, seed) if method == "auto" else None
+        self._deflated = DeflatedSeries.of(weights, seed) if method in ("auto", "exact") else None
         exact_by_default = weights.n <= EXACT_UNITS and not self._deflated
         self.exact = method == "exact" or (method == "auto" and exact_by_default) or weights.few_cycles
         # On small maps traces are exact even where a series was asked for.
@@ -215,11 +220,18 @@ class LogDeterminant:
         low, high = self.interval if self.wide else (-reach, reach)
         return min(abs(a - low), abs(high - a), reach)
 
+    def _smooth_for(self, a: float) -> float:
+        """The distance from a over which the error of the series is smooth."""
+        if self._deflated and a > 0:
+            # Such a series has the poles at the upper end itself.
+            return max(self.gap(a), _DEFLATED_SMOOTH / self.links.radius)
+        return self.gap(a)
+
     def trusted(self, a: float) -> tuple[float, float]:
         """The interval on which a search that starts from a may rely on the function."""
         if self._patch is None:
             return self.interval
-        return a - self.gap(a) / 2, a + self.gap(a) / 2
+        return a - self._smooth_for(a) / 2, a + self._smooth_for(a) / 2
 
     def error_bound(self, a: float) -> float:
         """A generous bound on the error of the uncorrected function at a."""
@@ -232,7 +244,7 @@ class LogDeterminant:
         """The uncorrected function at a, and a tight bound on its error; infinite if none is known."""
         if self.spectral:
             return float(self(np.array(a))), 0.0
-        if not (self._deflated and self._converges(a)):
+        if self.exact or not (self._deflated and self._converges(a)):
             # A polynomial series is made for slopes. Its error in the value can be several units.
             return 0.0, np.inf
         # The error in the slope grows at least with the square of the coefficient.
@@ -248,7 +260,7 @@ class LogDeterminant:
         offset = abs(a - self._patch.centre)
         if offset <= self._patch.step:
             return 0.0
-        return _THIRD_DERIVATIVE / 2 * abs(self._patch.curvature) * offset**2 / self.gap(a)
+        return _THIRD_DERIVATIVE / 2 * abs(self._patch.curvature) * offset**2 / self._smooth_for(a)
 
     def curvature_error(self, a: float) -> float:
         """The estimated error in the second derivative, once the function is settled at a."""
@@ -265,7 +277,16 @@ class LogDeterminant:
                 return True
             if self.asked != "auto":
                 return False
+        beside_bound = (1 - _DENSE_EDGE) / self.links.radius
+        if self._deflated:
+            a = min(a, beside_bound)
+        elif self.links.dense is not None and a > beside_bound and self.links.n <= _EIGENVALUE_UNITS:
+            self.exact = self.spectral = self.wide = True
+            self._patch = None
+            return True
         centre, step = _stencil(a, self.gap)
+        if self._patch and self._patch.centre == centre:
+            return False
         points = _around(centre, step)
         exact = self.links.exact_logdets(points)
         self._patch = _Patch.through(exact - self._base(points, centre), centre, step)
@@ -332,7 +353,7 @@ class LogDeterminant:
         weights = self.links
         # The sum of squared weights sets the scale of the information about a coefficient.
         tolerance = _MEASURE_ERROR * (2 * weights.sum_of_squares / periods) ** 0.5
-        if self._deflated and self._converges(a):
+        if self._deflated and not self.exact and self._converges(a):
             error = self._deflated.noise(a) + self._deflated.truncation(a)
             if error <= _DEFLATED_SHARE * tolerance:
                 return *weights.cached(("nodes", self._deflated), self._deflated.measure), error

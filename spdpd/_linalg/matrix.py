@@ -8,9 +8,16 @@ from scipy.sparse import csr_array
 
 from spdpd._cache import cached_property
 from spdpd._kernels import graph, products
-from spdpd._linalg import dense, extremes
+from spdpd._linalg import extremes
 from spdpd._linalg.blocks import aligned, rescaled
-from spdpd._linalg.dense import DenseFactor
+from spdpd._linalg.dense import (
+    NUMPY_UNITS,
+    DenseFactor,
+    Diagonalised,
+    Eigenvectors,
+    to_sparse,
+    trace_of_square,
+)
 from spdpd._linalg.factor import Factor, Term, log_product, pivots, shifted_pivots
 from spdpd._linalg.flow import Flow, Growth
 from spdpd._linalg.pattern import Pattern, as_csr, suits_blas
@@ -31,6 +38,8 @@ _WELL_INSIDE = 0.9
 # Up to this many units all eigenvalues are quicker than a few factorisations. Dense weights have
 # slow factorisations, and symmetric ones quick eigenvalues.
 _SPECTRUM_UNITS, _SPECTRUM_UNITS_DENSE, _SPECTRUM_UNITS_DENSE_SYMMETRIC = 120, 400, 1000
+# Eigenvectors lose as many digits as the ratio of the symmetric form's scales has.
+_EVEN_SCALES = 100
 # A map's factor has a few entries for each link. One with more than this many is of a network.
 _MAP_FILL = 30
 # Factors are kept for the coefficients of one fit, but fewer if each has many entries.
@@ -87,7 +96,7 @@ class WeightsMatrix:
     @cached_property
     def matrix(self) -> csr_array:
         """The sparse form. Making it of an array takes as long as several products."""
-        return dense.to_sparse(self._stored) if isinstance(self._stored, np.ndarray) else self._stored
+        return to_sparse(self._stored) if isinstance(self._stored, np.ndarray) else self._stored
 
     def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Return what ``make`` gives, made once for each key."""
@@ -153,7 +162,7 @@ class WeightsMatrix:
     def trace_of_square(self) -> float:
         """``tr W W``"""
         if self.dense is not None:
-            return dense.trace_of_square(self.dense)
+            return trace_of_square(self.dense)
         return float(self.matrix.multiply(self.transposed).sum())
 
     @cached_property
@@ -244,11 +253,21 @@ class WeightsMatrix:
         self._factors = with_latest(self._factors, coefficient, found, most)
         return found
 
+    @cached_property
+    def _eigenvectors(self) -> Eigenvectors | None:
+        """Those of small dense weights, if they are well conditioned."""
+        if self.dense is None or self.n > NUMPY_UNITS:
+            return None
+        form = self.symmetric_form
+        return Eigenvectors.of(self.dense, form.scale) if form and form.scales_within(_EVEN_SCALES) else None
+
     def dense_factor(self, coefficient: float) -> DenseFactor:
         """Factorise ``I - coefficient W`` for dense weights, keeping the last few."""
         assert self.dense is not None
         pulse()
         found = self._dense_factors.get(coefficient)
+        if found is None and self._eigenvectors:
+            found = Diagonalised(self.dense, coefficient, self._eigenvectors)
         if found is None:
             scale = self.symmetric_form.scale if self.symmetric_form else None
             found = DenseFactor.of(self.dense, scale, coefficient)
@@ -260,11 +279,7 @@ class WeightsMatrix:
         assert self.dense is not None
         found = self.dense if coefficient == 0 else self._resolvents.get(coefficient)
         if found is None:
-            # Off the diagonal it is the inverse over the coefficient, with no loss of digits.
-            found = self.dense_factor(coefficient).inverse()
-            diagonal = np.einsum("ij,ji->i", self.dense, found)
-            found /= coefficient
-            np.fill_diagonal(found, diagonal)
+            found = self.dense_factor(coefficient).resolvent()
         self._resolvents = with_latest(self._resolvents, coefficient, found, _KEPT_LARGE_FACTORS)
         return found
 
@@ -318,6 +333,8 @@ class WeightsMatrix:
     @cached_property
     def cycle_eigenvalues(self) -> Array:
         """The eigenvalues, less the zeros that nearly acyclic weights have for each unit on no cycle."""
+        if self._eigenvectors:
+            return self._eigenvectors.values
         if self.symmetric_form:
             return np.linalg.eigvalsh(self.similar.toarray())
         return np.linalg.eigvals((self.flow.cycles if self.nearly_acyclic else self.matrix).toarray())

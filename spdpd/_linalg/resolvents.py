@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdpd._linalg.deflation import DeflatedSeries
+from spdpd._linalg.deflation import AT_POLE, DeflatedSeries
 from spdpd._linalg.dense import trace_of_square
 from spdpd._linalg.factor import Term, pivots, shifted_pivots
 from spdpd._linalg.logdet import distance, exact_traces
@@ -142,7 +142,7 @@ def _dense_table(space: Space, coefficients: list[float]) -> _Table:
 def _deflated_table(space: Space, coefficients: list[float], seed: int | None) -> _Table | None:
     """The table without an inverse, if that is accurate enough."""
     series = DeflatedSeries.of(space, seed) if seed is not None and any(coefficients) else None
-    if series is None or not all(1 / series.ellipse.low < a < 1 / series.ellipse.high for a in coefficients):
+    if series is None or not all(1 / series.ellipse.low < a <= AT_POLE / space.radius for a in coefficients):
         return None
     turned = {pair: series.turned_trace(*pair) for pair in combinations_with_replacement(coefficients, 2)}
     errors = [found.error for found in turned.values()]

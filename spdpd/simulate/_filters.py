@@ -1,6 +1,7 @@
 """Spatial autoregressive filters, applied to blocks of draws."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 from weakref import WeakKeyDictionary
 
@@ -10,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from spdpd._errors import DataError
+from spdpd._linalg.pattern import suits_blas
 from spdpd._types import Array
 
 Solver = Callable[[Array], Array]
@@ -48,8 +50,14 @@ def inverse_filter(weights: Map, coefficient: float) -> Solver:
     if coefficient not in recent:
         if len(recent) == _MOST_KEPT:
             recent = _factored[weights] = {}
-        recent[coefficient] = splu(_system(weights, coefficient).tocsc(), permc_spec="MMD_AT_PLUS_A").solve
+        recent[coefficient] = _factorised(_system(weights, coefficient))
     return recent[coefficient]
+
+
+def _factorised(system: csr_array) -> Solver:
+    if suits_blas(system):
+        return partial(np.matmul, np.linalg.inv(system.toarray()))
+    return splu(system.tocsc(), permc_spec="MMD_AT_PLUS_A").solve
 
 
 def _system(weights: Map, coefficient: float) -> csr_array:

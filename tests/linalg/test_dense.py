@@ -42,8 +42,10 @@ def resolvent(matrix, a):
 
 @pytest.mark.parametrize("kind", ["inverse", "asymmetric", "band"])
 @pytest.mark.parametrize("a", [-0.9, 1e-9, 0.95, 1.2])
-def test_factorisations(kind, a):
-    space = weights_of(kind, 150)._space
+@pytest.mark.parametrize("numpy_units", [0, 500])
+def test_factorisations(kind, a, numpy_units, monkeypatch):
+    monkeypatch.setattr("spdpd._linalg.dense.NUMPY_UNITS", numpy_units)
+    space = spdpd.Weights(raw(kind, 150))._space
     filtered, block = np.eye(150) - a * space.dense, np.random.default_rng(0).random((150, 3))
     assert space.dense_factor(a).logdet == pytest.approx(np.linalg.slogdet(filtered).logabsdet, abs=1e-11)
     np.testing.assert_allclose(filtered @ space.solve(a, block), block, atol=1e-11)
@@ -88,7 +90,7 @@ def both_ways(model, weights, truth, **options):
     [
         (spdpd.FixedEffects, {"spatial_lag": 0.5}, {"effects": "twoway", "durbin": True}),
         (spdpd.RandomEffects, {"spatial_lag": 0.9, "spatial_error": 0.3}, {"error": True}),
-        (spdpd.Dynamic, {"spatial_lag": 0.3, "time_lag": 0.4}, {}),
+        (spdpd.Dynamic, {"spatial_lag": 0.3, "time_lag": 0.2}, {}),
     ],
 )
 def test_deflated_fits_are_close_to_exact_ones_and_say_how_close(kind, model, truth, options):
@@ -99,6 +101,31 @@ def test_deflated_fits_are_close_to_exact_ones_and_say_how_close(kind, model, tr
     assert fit.loglik == pytest.approx(exact.loglik, abs=0.01)
     ours, theirs = fit.impacts(), exact.impacts()
     assert ((ours.estimate - theirs.estimate) / theirs.std_error).abs().max() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::spdpd.BoundaryWarning")
+@pytest.mark.parametrize("kind", ["inverse", "squared"])
+@pytest.mark.parametrize("trend", [0.0, 30.0])
+def test_two_way_estimates_at_and_beside_the_bound_are_those_of_the_eigenvalues(kind, trend, monkeypatch):
+    data = spdpd.simulate.panel(weights_of(kind), 8, {"x": 1.0, "spatial_lag": 0.98}, seed=2)
+    # A trend that differs over the map pushes the lag to its bound.
+    data["y"] += trend * data["time"] * np.random.default_rng(3).random((LARGE, 2))[data["unit"], 0]
+
+    def fit(**options):
+        weights = spdpd.Weights(raw(kind, LARGE))
+        return spdpd.FixedEffects("y ~ x", data, weights, **KEYS, effects="twoway").fit(**options)
+
+    found = [fit(), fit(logdet="exact")]
+    monkeypatch.setattr("spdpd._linalg.matrix._SPECTRUM_UNITS", LARGE)
+    monkeypatch.setattr("spdpd._linalg.deflation._EXACT_UNITS", LARGE)
+    expected = fit()
+    assert (expected.params["spatial_lag"] > 0.9999) or not trend
+    for ours in found:
+        assert ours.converged
+        gaps = (ours.params - expected.params) / expected.std_errors
+        assert gaps.abs().max() < ours.numerical_error + 1e-3
+        assert ours.loglik == pytest.approx(expected.loglik, abs=0.01)
+        np.testing.assert_allclose(ours.std_errors, expected.std_errors, rtol=4e-3)
 
 
 def test_weights_with_many_large_eigenvalues_stay_exact():
