@@ -1,7 +1,7 @@
 """Single passes over long flat arrays, which NumPy would make several times or on one thread."""
 import numpy as np
 
-from common cimport hot, offset_t, real
+from common cimport hot, inlined, offset_t, real
 from cython.parallel cimport prange
 from libc.math cimport fabs
 
@@ -13,6 +13,7 @@ ctypedef fused other_real:
 cdef enum:
     PIECE = 16384
     LANES = 16
+    RUN = 1024
 
 
 cdef inline offset_t pieces_of(offset_t size) noexcept nogil:
@@ -91,6 +92,93 @@ def squares(const real[::1] values, const real[::1] others, int threads):
     for first in prange(0, size, PIECE, nogil=True, num_threads=threads, schedule="static"):
         squares_in(&values[first], &others[first], min(size - first, PIECE), &found[first // PIECE, 0])
     return tuple(np.asarray(found).sum(axis=0).tolist())
+
+
+cdef inline inlined add_products(
+    double* total, const real* first, const real* second, offset_t size
+) noexcept nogil:
+    # Each lane adds a short run in the arrays' own precision, and the runs are added in double.
+    cdef double sums[LANES]
+    cdef real run[LANES]
+    cdef offset_t i, start = 0, whole = size - size % LANES
+    cdef int lane
+    for lane in range(LANES):
+        sums[lane] = 0
+    while start < whole:
+        for lane in range(LANES):
+            run[lane] = 0
+        for i in range(start // LANES, min(start + RUN, whole) // LANES):
+            for lane in range(LANES):
+                run[lane] += first[i * LANES + lane] * second[i * LANES + lane]
+        for lane in range(LANES):
+            sums[lane] += run[lane]
+        start += RUN
+    for i in range(whole, size):
+        sums[0] += first[i] * second[i]
+    for lane in range(LANES):
+        total[0] += sums[lane]
+
+
+cdef hot inner_in(const real* first, const real* second, offset_t size, double* out) noexcept nogil:
+    add_products(out, first, second, size)
+
+
+def inner(const real[::1] values, const real[::1] others, int threads):
+    """Return the sum of the products."""
+    cdef offset_t size = values.shape[0], first
+    if others.shape[0] != size:
+        raise ValueError("The arrays must have one length.")
+    cdef double[::1] found = np.zeros(pieces_of(size))
+    for first in prange(0, size, PIECE, nogil=True, num_threads=threads, schedule="static"):
+        inner_in(&values[first], &others[first], min(size - first, PIECE), &found[first // PIECE])
+    return float(np.asarray(found).sum())
+
+
+cdef hot shrink_piece(
+    real* residual, const real* image, real length, offset_t size, double* out
+) noexcept nogil:
+    cdef offset_t i
+    for i in range(size):
+        residual[i] -= length * image[i]
+    add_products(out, residual, residual, size)
+
+
+def shrink(real[::1] residual, const real[::1] image, double length, int threads):
+    """Subtract length times image from residual, and return the sum of its squares."""
+    cdef offset_t size = residual.shape[0], first
+    if image.shape[0] != size:
+        raise ValueError("The arrays must have one length.")
+    cdef double[::1] found = np.zeros(pieces_of(size))
+    for first in prange(0, size, PIECE, nogil=True, num_threads=threads, schedule="static"):
+        shrink_piece(
+            &residual[first], &image[first], <real>length, min(size - first, PIECE), &found[first // PIECE]
+        )
+    return float(np.asarray(found).sum())
+
+
+cdef hot advance_piece(
+    real* solution, real* direction, const real* residual, real length, real keep, offset_t size
+) noexcept nogil:
+    cdef offset_t i
+    cdef real old
+    for i in range(size):
+        old = direction[i]
+        solution[i] += length * old
+        direction[i] = keep * old + residual[i]
+
+
+def advance(
+    real[::1] solution, real[::1] direction, const real[::1] residual, double length, double keep, int threads
+):
+    """Add length times direction to solution; then set direction to keep times itself, plus residual."""
+    cdef offset_t size = solution.shape[0], first
+    if not direction.shape[0] == size == residual.shape[0]:
+        raise ValueError("The arrays must have one length.")
+    for first in prange(0, size, PIECE, nogil=True, num_threads=threads, schedule="static"):
+        advance_piece(
+            &solution[first], &direction[first], &residual[first], <real>length, <real>keep,
+            min(size - first, PIECE),
+        )
 
 
 cdef inline void subtract_from_row(double* row, offset_t size) noexcept nogil:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from spdpd._inference.forms import invert
+from spdpd._likelihood.axes import Axis
 from spdpd._likelihood.hessian import GaussianLikelihood, curvature
-from spdpd._likelihood.search import Axis
 from spdpd._structure.names import Values, sign
 from spdpd._types import Array
 

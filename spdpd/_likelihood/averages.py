@@ -61,12 +61,10 @@ class AverageSeries(Expanded):
         terms = np.empty((self.order + 1, *block.shape))
         terms[0], threads = block, self._space.product_threads(block)
         for j in range(self.order):
-            # The first term stands for F_0, which is really twice as much.
-            back = {0: 0.0, 1: 2 * ellipse.squeeze}.get(j, ellipse.squeeze)
             products.multiply(
                 matrix.indptr, matrix.indices, matrix.data, terms[j], terms[j + 1],
                 scale=1 / ellipse.radius, shift=-ellipse.centre / ellipse.radius, keep=0,
-                extra=terms[max(j - 1, 0)], weight=-back, dots=False, threads=threads,
+                extra=terms[max(j - 1, 0)], weight=-ellipse.recurrence(j), dots=False, threads=threads,
             )  # fmt: skip
         total = np.zeros((terms[:, 0].size,) * 2)
         for first in range(0, len(block), _ROWS):

@@ -18,7 +18,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from spdpd._likelihood.search import Axis
+from spdpd._likelihood.axes import Axis
 from spdpd._linalg.logdet import distance
 from spdpd._structure.names import Values, sign
 from spdpd._types import Array

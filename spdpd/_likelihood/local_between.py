@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdpd._likelihood.axes import free_coordinates, natural
 from spdpd._likelihood.newton import positive
-from spdpd._likelihood.search import Approximation, Likelihood, Optimum, free_coordinates, natural
+from spdpd._likelihood.search import Approximation, Likelihood, Optimum
 from spdpd._linalg.coloured import Colouring, LocalLogDeterminant
 from spdpd._linalg.conjugate import MANY_UNITS, SlowIteration
 from spdpd._linalg.polynomials import Monomial, Polynomial
@@ -41,6 +42,8 @@ _CAUTION, _SAFE = 1.5, 0.02
 _FAR, _FAR_IF_FINE = 4.0, 0.1
 # The basis is complete when it lacks less than this of the residual's squares: (0.002 standard errors)^2.
 _COMPLETE = 4e-6
+# It stays so within this many times 1 / sqrt(observations) in each free coordinate.
+_STILL_COMPLETE = 2e-4
 # Steps in the free coordinates: to the neighbours whose solutions give the curvature, and for slopes.
 _NEIGHBOUR, _SLOPE_STEP = 1e-2, 1e-5
 # The first fine probes have enough colours to keep most neighbours of neighbours apart on a map.
@@ -178,6 +181,8 @@ class LocalBetween(Approximation):
         self._expansions: dict[int, _Expansion] = {}
         self._batches, self._measurements = np.inf if self._colouring.omits_hubs else _FIRST_BATCHES, 0
         self._measured_at: Array | None = None
+        # For the axes of each likelihood, the free coordinates at which the basis was last found complete.
+        self._complete_at: dict[tuple[str, ...], Array] = {}
         self.slack = _ROUGH_VALUE * self._n**0.5
 
     @staticmethod
@@ -211,6 +216,10 @@ class LocalBetween(Approximation):
         for place, system in enumerate(self._systems(equations)):
             if place not in self._expansions or not self._expansions[place].serves(system):
                 self._expansions[place], moved = _Expansion(system, self._colouring), True
+        names, here = tuple(axis.name for axis in likelihood.axes), free_coordinates(likelihood.axes, point)
+        step = np.abs(here - self._complete_at.get(names, np.inf)).max()
+        if not moved and step < _STILL_COMPLETE / likelihood.size**0.5:
+            return False
         # After a long move the basis needs the neighbours' solutions too, for the curvature.
         around = self._around(likelihood, point, _NEIGHBOUR) if moved else []
         changed = moved
@@ -223,6 +232,8 @@ class LocalBetween(Approximation):
             # The slope in the ratio needs the solution even where the ratio itself is zero.
             enough = 0.0 if moved else _COMPLETE / max(abs(systems[0].weights[1]), 1.0)
             changed |= self._basis.enrich(problems, enough)
+        if not changed:
+            self._complete_at[names] = here
         return changed
 
     def refine(self, likelihood: Likelihood, optimum: Optimum) -> bool:

@@ -11,8 +11,9 @@ from itertools import product
 
 import numpy as np
 
+from spdpd._likelihood.axes import Axis
 from spdpd._likelihood.local_between import BetweenEquation, HasBetween, LocalBetween
-from spdpd._likelihood.search import Approximation, Axis, Optimum, local_maxima, peaks
+from spdpd._likelihood.search import Approximation, Optimum, local_maxima, peaks
 from spdpd._likelihood.short_equations import Equations
 from spdpd._likelihood.weighted import solve_each
 from spdpd._likelihood.whitened import Batch

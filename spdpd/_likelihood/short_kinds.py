@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from spdpd._likelihood.search import Axis
+from spdpd._likelihood.axes import Axis
 from spdpd._likelihood.whitened import Batch
 from spdpd._structure.names import Values
 from spdpd._types import Array

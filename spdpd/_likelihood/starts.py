@@ -9,17 +9,9 @@ from itertools import product
 
 import numpy as np
 
+from spdpd._likelihood.axes import Axis, natural
 from spdpd._likelihood.local_between import HasBetween
-from spdpd._likelihood.search import (
-    CLOSE_RIVAL,
-    Axis,
-    Optimum,
-    local_maxima,
-    natural,
-    peaks,
-    refine_maximum,
-    ridge_leaders,
-)
+from spdpd._likelihood.search import CLOSE_RIVAL, Optimum, local_maxima, peaks, refine_maximum, ridge_leaders
 from spdpd._likelihood.weighted import WeightedProducts
 from spdpd._likelihood.whitened import Batch
 from spdpd._linalg.conjugate import SlowIteration

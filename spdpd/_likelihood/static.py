@@ -15,11 +15,12 @@ from copy import copy
 import numpy as np
 
 from spdpd._cache import cached_property
+from spdpd._likelihood.axes import Axis
 from spdpd._likelihood.design import Design
 from spdpd._likelihood.lag_share import LagShare
 from spdpd._likelihood.local_between import BetweenEquation
 from spdpd._likelihood.nested import nested_maxima
-from spdpd._likelihood.search import Approximation, Axis, Optimum, ascend, maximise, refine_maximum
+from spdpd._likelihood.search import Approximation, Optimum, ascend, maximise, refine_maximum
 from spdpd._likelihood.starts import Static, escapes, grid_starts, starts_from_shared
 from spdpd._likelihood.weighted import LocalRoute, Route, WeightedProducts, solve_each
 from spdpd._likelihood.whitened import Batch

@@ -57,8 +57,10 @@ def signs_of(bits: bytes, shape: tuple[int, ...]) -> Array:
 
 
 def inner(first: Array, second: Array) -> float:
-    """The sum of the products of two real arrays' entries, on this thread.
+    """The sum of the products of two real arrays' entries, to the precision of those.
 
     From 10,000 entries on, ``np.vdot`` wakes OpenBLAS's threads, which then spin for a tenth of a second.
     """
-    return float(np.einsum("i,i->", first.ravel(), second.ravel()))
+    if not first.dtype == second.dtype == np.float32:
+        first, second = first.astype(float, copy=False), second.astype(float, copy=False)
+    return blocks.inner(first.ravel(), second.ravel(), threads_for(2 * _READING_STEPS * first.size))

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spdpd._kernels import graph
-from spdpd._linalg.conjugate import MANY_UNITS, SlowIteration, conjugate_gradients, dot
-from spdpd._linalg.matrix import aligned
+from spdpd._linalg.blocks import aligned, inner
+from spdpd._linalg.conjugate import MANY_UNITS, SlowIteration, conjugate_gradients
 from spdpd._linalg.pattern import adjacency
 from spdpd._linalg.polynomials import Polynomial, turned
 from spdpd._linalg.probes import BATCH, signs
@@ -53,9 +53,21 @@ def _without_hubs(space: Space) -> Space:
     rest = matrix.copy()
     rest.data[hubs[rest.indices] | np.repeat(hubs, np.diff(rest.indptr))] = 0
     rest.eliminate_zeros()
-    if rest.nnz == 0:
-        raise SlowIteration
     return Space(rest, np.arange(n, dtype=np.int32))
+
+
+def colours_of(spaces: Sequence[Space], count: int) -> Array:
+    """A colour for each unit. Units of one colour lie far apart, unless through a hub."""
+    first, *others = spaces
+
+    def colour() -> Array:
+        seen = [_without_hubs(space) for space in spaces]
+        symmetric = not others and first.symmetric_form
+        links = seen[0].matrix if symmetric else adjacency([space.matrix for space in seen])
+        indptr, indices = (part.astype(np.int32, copy=False) for part in (links.indptr, links.indices))
+        return graph.colour(indptr, indices, count)
+
+    return first.cached(("colours", *others, count), colour)
 
 
 class Colouring:
@@ -68,23 +80,14 @@ class Colouring:
     def __init__(self, spaces: Sequence[Space], seed: int) -> None:
         self._seed, self.n = seed, spaces[0].n
         self._seen = {space: _without_hubs(space) for space in spaces}
+        if not all(seen.n_links for seen in self._seen.values()):
+            raise SlowIteration
         self.omits_hubs = any(seen is not space for space, seen in self._seen.items())
 
     def seen(self, matrix: Polynomial) -> Polynomial:
         """A polynomial in the weights that the probes see."""
         terms = matrix.terms.items()
         return Polynomial({tuple((self._seen[space], side) for space, side in key): a for key, a in terms})
-
-    def _colours(self, count: int) -> Array:
-        first, *others = spaces = list(self._seen.values())
-
-        def colour() -> Array:
-            symmetric = not others and first.symmetric_form
-            links = first.matrix if symmetric else adjacency([space.matrix for space in spaces])
-            indptr, indices = (part.astype(np.int32, copy=False) for part in (links.indptr, links.indices))
-            return graph.colour(indptr, indices, count)
-
-        return first.cached(("colours", *others, count), colour)
 
     def rough(self) -> Iterator[_Batch]:
         return self._batches(_FEW_COLOURS, _FEW_COLOURS, repeats=0)
@@ -94,7 +97,7 @@ class Colouring:
         return self._batches(batches * (BATCH - 1), BATCH, repeats=1)
 
     def _batches(self, count: int, width: int, repeats: int) -> Iterator[_Batch]:
-        colours = self._colours(count)
+        colours = colours_of(list(self._seen), count)
         draws = signs(np.random.default_rng([self._seed, _STREAM, count]), self.n, 2)
         part = _NARROW if self.n > MANY_UNITS else width
         for first in range(0, count, width - repeats):
@@ -144,7 +147,7 @@ class LocalLogDeterminant:
             change = []
             for i, term in enumerate(self._terms):
                 image = term.apply(solved.block)
-                self._slopes[i] += dot(block, image)
+                self._slopes[i] += inner(block, image)
                 if repeated is not None:
                     change.append(2 * (block[repeated, :2] * image[repeated, :2]) @ [1.0, -1.0])
             if change:
@@ -163,7 +166,7 @@ class LocalLogDeterminant:
         parts = [solved, *map(np.ascontiguousarray, np.split(right, len(self._terms) - 1, axis=1))]
         for i, term in enumerate(self._terms):
             left = term.apply(solved)
-            self._curvature[i] += [dot(left, part) for part in parts]
+            self._curvature[i] += [inner(left, part) for part in parts]
 
     def sharpen(self, batches: int) -> None:
         """Take the value and the slopes again, with this many batches of probes."""

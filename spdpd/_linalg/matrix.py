@@ -163,7 +163,7 @@ class WeightsMatrix:
         """``tr W W``"""
         if self.dense is not None:
             return trace_of_square(self.dense)
-        return float(self.matrix.multiply(self.transposed).sum())
+        return float(self.diagonal_of_square.sum())
 
     @cached_property
     def row_sums(self) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse import csr_array, identity
 
 from spdpd._kernels import products
+from spdpd._linalg.blocks import aligned
 from spdpd._linalg.factor import Factor, Term
-from spdpd._linalg.matrix import aligned
 from spdpd._linalg.pattern import Pattern, as_csr, is_dense
 from spdpd._linalg.space import Space
 from spdpd._types import Array

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spdpd._kernels import graph
-from spdpd._linalg.blocks import signs_of
+from spdpd._linalg.blocks import aligned, signs_of
 from spdpd._types import Array
 
 # A row of this many random probes in single precision fills one cache line.
@@ -39,6 +39,15 @@ def far_apart(adjacent: csr_array, count: int) -> Iterator[Array]:
         yield block
 
 
+def coloured_signs(rng: np.random.Generator, colours: Array) -> Array:
+    """A batch of probes, each with random signs on the units of one colour and zeros on the rest."""
+    n = len(colours)
+    block = aligned((n, BATCH), np.float32)
+    block[:] = 0
+    block[np.arange(n), colours] = BATCH**0.5 * signs(rng, n, 1)[:, 0]
+    return block
+
+
 class Sample:
     """What random probes have given so far: a row for each quantity, and a column for each probe.
 
@@ -57,8 +66,26 @@ class Sample:
     def add(self, values: Array) -> None:
         self.values = np.hstack([self.values, values])
 
+    def _deviations(self) -> Array:
+        return self.values.std(axis=1, ddof=1)
+
     def missing(self) -> float:
         """How many more probes the aim needs; none or fewer once it is met."""
         sizes = np.maximum(np.abs(self._known + self.values.mean(axis=1)), np.finfo(float).tiny)
-        variation = (self.values.std(axis=1, ddof=1) / sizes).max()
+        variation = (self._deviations() / sizes).max()
         return float((variation / self._spread) ** 2 + self._spare - self.count)
+
+
+class ColouredSample(Sample):
+    """The same for whole batches of `coloured_signs`."""
+
+    def __init__(self, quantities: int, spread: float, colours: Array) -> None:
+        super().__init__(quantities, spread, spare=1)
+        self._shares = BATCH * np.bincount(colours, minlength=BATCH).clip(1) / len(colours)
+
+    def _deviations(self) -> Array:
+        if self.count == BATCH:
+            # Colours also differ by the units that they hold, which is no error. So this overstates it.
+            return (self.values / self._shares).std(axis=1, ddof=1)
+        by_batch = self.values.reshape(len(self.values), -1, BATCH)
+        return np.sqrt(by_batch.var(axis=1, ddof=1).mean(axis=1))

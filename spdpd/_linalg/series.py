@@ -81,6 +81,14 @@ class Ellipse:
         _, r = self.split(a)
         return abs(float(r))
 
+    def recurrence(self, j: int) -> float:
+        """The c of ``F_(j+1) = x F_j - c F_(j-1)``, where a block stands for F_0, which is twice as much."""
+        if j == 0:
+            return 0.0
+        if j == 1:
+            return 2 * self.squeeze
+        return self.squeeze
+
 
 class _Walked(NamedTuple):
     products: Array
@@ -152,18 +160,9 @@ def _from_powers(weights: WeightsMatrix, ellipse: Ellipse) -> Array:
     previous, moments = np.zeros_like(current), [current[0]]
     for j in range(2 * _POWERS_DEPTH):
         times_x = (weights.radius * current[1:] - ellipse.centre * current[:-1]) / ellipse.radius
-        previous, current = current, times_x - _recurrence(ellipse, j) * previous[: len(times_x)]
+        previous, current = current, times_x - ellipse.recurrence(j) * previous[: len(times_x)]
         moments.append(current[0])
     return np.array(moments)
-
-
-def _recurrence(ellipse: Ellipse, j: int) -> float:
-    # The c of F_(j+1) = x F_j - c F_(j-1). The probes stand for F_0, which is really twice as much.
-    if j == 0:
-        return 0.0
-    if j == 1:
-        return 2 * ellipse.squeeze
-    return ellipse.squeeze
 
 
 def probe_moments(weights: WeightsMatrix, ellipse: Ellipse, order: int, probes: Array) -> ProbedMoments:
@@ -181,7 +180,7 @@ def probe_moments(weights: WeightsMatrix, ellipse: Ellipse, order: int, probes: 
         crosses[j], squares[j] = products.multiply(
             matrix.indptr, matrix.indices, data, current, previous,
             scale=weights.radius / ellipse.radius, shift=-ellipse.centre / ellipse.radius,
-            keep=-_recurrence(ellipse, j), extra=current if symmetric else probes, weight=0,
+            keep=-ellipse.recurrence(j), extra=current if symmetric else probes, weight=0,
             dots=True, threads=weights.product_threads(probes),
         )  # fmt: skip
         current, previous = previous, current

@@ -11,13 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdpd._linalg.coloured import colours_of
 from spdpd._linalg.deflation import Deflation
 from spdpd._linalg.dominant import dominant_directions
 from spdpd._linalg.iteration import solve_steps
 from spdpd._linalg.matrix import EXACT_UNITS
 from spdpd._linalg.operators import EXACTLY, Operator, Outer, Projection, Spatial, apply, transpose
 from spdpd._linalg.pattern import adjacency
-from spdpd._linalg.probes import BATCH, WIDTH, Sample, far_apart, signs, unit_vectors
+from spdpd._linalg.probes import (
+    BATCH,
+    WIDTH,
+    ColouredSample,
+    Sample,
+    coloured_signs,
+    far_apart,
+    signs,
+    unit_vectors,
+)
 from spdpd._linalg.resolvents import Known, closed_diagonal, closed_form, closed_pairs
 from spdpd._linalg.series import enclosing
 from spdpd._linalg.space import Space
@@ -277,17 +287,27 @@ class Tracer:
                 return None
             count = BATCH if missing > _FEW_PROBES else _FEW_PROBES
 
+    def _colours(self) -> Array | None:
+        """Where it pays to colour the map. A trace's noise comes mostly from close units on one probe."""
+        if self.size > _FEW_PROBES_UNITS or not self.spaces or any(s.dense is not None for s in self.spaces):
+            return None
+        return colours_of(self.spaces, BATCH)
+
     def _random_pairs(self, operators: Sequence[Operator], rng: np.random.Generator, count: int) -> Array:
-        total, sample = (
-            np.zeros((len(operators), len(operators))),
-            Sample(len(operators), self.spread, spare=1),
-        )
+        colours = self._colours()
+
+        def new_sample() -> Sample:
+            if colours is None:
+                return Sample(len(operators), self.spread, spare=1)
+            return ColouredSample(len(operators), self.spread, colours)
+
+        total, sample = np.zeros((len(operators), len(operators))), new_sample()
         steps = max(map(_probe_steps, _spatial_elements(operators)), default=0)
         tolerance = _PROBE_TOLERANCE
         dominant: Array | None = None
         along: Array | float = 0.0
         while sample.count < _MOST_PROBES:
-            block = signs(rng, self.size, count)
+            block = signs(rng, self.size, count) if colours is None else coloured_signs(rng, colours)
             if dominant is not None:
                 block -= dominant @ (dominant.T @ block)
             more = _products(operators, block, tolerance)
@@ -301,7 +321,7 @@ class Tracer:
                 dominant = dominant_directions(operators, self.size, rng)
                 if dominant.size:
                     along, total = _products(operators, dominant, _DOMINANT_TOLERANCE).total, 0 * total
-                    sample = Sample(len(operators), self.spread, spare=1)
+                    sample = new_sample()
                     continue
             if _cheaper_than_factorising(missing, steps):
                 continue

@@ -34,6 +34,20 @@ def test_passes_over_blocks(shape, dtype):
     assert_array_equal(measured, block.astype(float) - block[:, :1])
 
 
+@pytest.mark.parametrize("size", [0, 1, 17, 35005])
+@pytest.mark.parametrize("dtype", PRECISIONS)
+def test_a_step_of_conjugate_gradients(size, dtype):
+    start = np.random.default_rng(0).standard_normal((4, size)).astype(dtype)
+    solution, residual, direction, image = start.copy()
+    left = blocks.shrink(residual, image, 0.25, 2)
+    blocks.advance(solution, direction, residual, 0.25, 0.5, 2)
+    assert_array_equal(residual, start[1] - 0.25 * image)
+    assert_array_equal(solution, start[0] + 0.25 * start[2])
+    assert_array_equal(direction, residual + 0.5 * start[2])
+    assert left == pytest.approx((residual.astype(float) ** 2).sum(), rel=10 * float(np.finfo(dtype).eps))
+    assert left == blocks.inner(residual, residual, 1)
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_block_that_is_not_finite_has_not_converged(value):
     assert relative_change(np.array([[1.0, value]]), np.ones((1, 2))) == np.inf
@@ -51,6 +65,9 @@ def test_passes_refuse_arrays_of_unequal_length():
     for call in (
         lambda: blocks.rescale(np.ones(3), 1, np.ones(4), 1),
         lambda: blocks.squares(np.ones(4), np.ones(3), 1),
+        lambda: blocks.inner(np.ones(4), np.ones(3), 1),
+        lambda: blocks.shrink(np.ones(4), np.ones(3), 1, 1),
+        lambda: blocks.advance(np.ones(4), np.ones(4), np.ones(3), 1, 1, 1),
         lambda: blocks.fill_signs(np.ones(1, np.uint8), np.ones(9, np.float32), 1),
     ):
         with pytest.raises(ValueError, match=r"one length|too few"):

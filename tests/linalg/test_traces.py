@@ -165,6 +165,28 @@ def test_random_probes_and_iterations_on_a_large_map(kind):
             assert error < 5 * tolerance * np.linalg.norm(solution)
 
 
+@pytest.mark.parametrize("kind", ["contiguity", "nearest", "islands"])
+def test_coloured_probes_are_fewer_and_as_accurate(kind, monkeypatch):
+    space, products, widths = make(kind, 12_000), traces._products, []
+    element = Spatial("resolvent", space, 0.5)
+    operators = [(), (element,), (element.T,)]
+    exact = Tracer(space.n).pairs(operators)
+
+    def counted(operators, block, tolerance):
+        widths.append(block.shape[1])
+        return products(operators, block, tolerance)
+
+    monkeypatch.setattr(traces, "_products", counted)
+    # Probes go on to the end, however many they are.
+    monkeypatch.setattr(traces, "_cheaper_than_factorising", lambda *_: True)
+    found = Tracer(space.n, exact=False, spaces=[space]).pairs(operators)
+    assert np.all(np.abs(found - exact) < 0.005 * np.outer(*[np.sqrt(exact[[0, 1, 2], [0, 2, 1]])] * 2))
+    coloured = sum(widths)
+    widths.clear()
+    Tracer(space.n, exact=False).pairs(operators)
+    assert coloured < sum(widths)
+
+
 @pytest.mark.parametrize("a", [0.7, 0.97])
 def test_solves_where_eigenvalues_lie_outside_the_first_ellipse(a):
     # Triangles whose links run one way have the cube roots of one as eigenvalues.
