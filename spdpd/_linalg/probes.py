@@ -69,18 +69,30 @@ class Sample:
     def _deviations(self) -> Array:
         return self.values.std(axis=1, ddof=1)
 
+    def _variations(self) -> Array:
+        sizes = np.maximum(np.abs(self._known + self.values.mean(axis=1)), np.finfo(float).tiny)
+        return self._deviations() / sizes
+
+    @property
+    def noisiest(self) -> int:
+        """The quantity that is farthest from the aim."""
+        return int(np.argmax(self._variations()))
+
+    @property
+    def error(self) -> float:
+        """The relative standard error of that one."""
+        return float(self._variations().max() / self.count**0.5)
+
     def missing(self) -> float:
         """How many more probes the aim needs; none or fewer once it is met."""
-        sizes = np.maximum(np.abs(self._known + self.values.mean(axis=1)), np.finfo(float).tiny)
-        variation = (self._deviations() / sizes).max()
-        return float((variation / self._spread) ** 2 + self._spare - self.count)
+        return float((self._variations().max() / self._spread) ** 2 + self._spare - self.count)
 
 
 class ColouredSample(Sample):
     """The same for whole batches of `coloured_signs`."""
 
-    def __init__(self, quantities: int, spread: float, colours: Array) -> None:
-        super().__init__(quantities, spread, spare=1)
+    def __init__(self, quantities: int, spread: float, known: Array, colours: Array) -> None:
+        super().__init__(quantities, spread, spare=1, known=known)
         self._shares = BATCH * np.bincount(colours, minlength=BATCH).clip(1) / len(colours)
 
     def _deviations(self) -> Array:

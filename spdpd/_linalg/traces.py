@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdpd._errors import AccuracyWarning, warn
 from spdpd._linalg.coloured import colours_of
 from spdpd._linalg.deflation import Deflation
 from spdpd._linalg.dominant import dominant_directions
@@ -21,13 +22,13 @@ from spdpd._linalg.pattern import adjacency
 from spdpd._linalg.probes import (
     BATCH,
     WIDTH,
-    ColouredSample,
     Sample,
     coloured_signs,
     far_apart,
     signs,
     unit_vectors,
 )
+from spdpd._linalg.probing import Images, Probing, Sums, probe_products
 from spdpd._linalg.resolvents import Known, closed_diagonal, closed_form, closed_pairs
 from spdpd._linalg.series import enclosing
 from spdpd._linalg.space import Space
@@ -49,6 +50,8 @@ _ENTRY_SHARE = 0.1
 SPREAD = 0.0025
 # They stop here in any case, which bounds the time for an operator with a few dominant directions.
 _MOST_PROBES = 4096
+# They then warn if their error is this many times the aim.
+_LOOSE = 2
 # A need for this many suggests such directions. They are then taken apart, by solves of this accuracy.
 _HOPELESS_PROBES, _DOMINANT_TOLERANCE = 1000, 1e-6
 # A probe's relative error falls with the number of units, so from this many a few probes are a start.
@@ -67,15 +70,6 @@ _FACTORISATION_STEPS = 150
 _SKEW_SOLVES = 2
 # A solve with a factor costs about as much as this many.
 _SOLVE_STEPS = 15
-# Images are multiplied in strips of this many entries, which stay in the cache.
-_STRIP = 20_000
-
-
-class _Sums(NamedTuple):
-    """What a block of probes adds to a result, and to the squared norm of each operator."""
-
-    total: Array
-    squares: Array
 
 
 class _Projected(NamedTuple):
@@ -84,18 +78,6 @@ class _Projected(NamedTuple):
     forward: Array
     backward: Array
     inside: Array
-
-
-class _Images(dict[Operator, Array]):
-    """Operators applied to one block, sharing their common endings."""
-
-    def __init__(self, block: Array, tolerance: float) -> None:
-        super().__init__({(): block})
-        self.tolerance = tolerance
-
-    def __missing__(self, operator: Operator) -> Array:
-        self[operator] = operator[0].apply(self[operator[1:]], self.tolerance)
-        return self[operator]
 
 
 @dataclass(frozen=True)
@@ -134,7 +116,7 @@ class Tracer:
         result[np.ix_(full, full)] = self._full_pairs(rest)
         if ranked:
             left, right = (np.hstack(side) for side in zip(*ranked.values(), strict=True))
-            images, thin = _Images(left, self.tolerance), list(ranked)
+            images, thin = Images(left, self.tolerance), list(ranked)
             for i in full:
                 result[i, thin] = result[thin, i] = np.einsum("ij,ij->j", right, images[operators[i]])
             inner = right.T @ left
@@ -171,11 +153,11 @@ class Tracer:
         return result
 
     def _probed_diagonals(self, operators: Sequence[Operator], probed: Sequence[int]) -> Array:
-        def part(block: Array) -> _Sums:
-            images = _Images(block, self.tolerance)
+        def part(block: Array) -> Sums:
+            images = Images(block, self.tolerance)
             found = [images[operators[i]] for i in probed]
             entries = [np.einsum("ij,ij->i", block, image) for image in found]
-            return _Sums(np.array(entries), np.array([np.einsum("ij,ij->", image, image) for image in found]))
+            return Sums(np.array(entries), np.array([np.einsum("ij,ij->", image, image) for image in found]))
 
         if self._by_units:
             return self._over_units(operators, part, lambda squares: _ENTRY_SHARE * squares[:, None] ** 0.5)
@@ -204,7 +186,7 @@ class Tracer:
 
     def _projected(self, operators: Sequence[Operator]) -> list[_Projected]:
         assert self.projection is not None
-        images = _Images(self.projection.basis, self.tolerance)
+        images = Images(self.projection.basis, self.tolerance)
         return [
             _Projected(
                 images[operator], images[transpose(operator)], self.projection.coordinates(images[operator])
@@ -215,16 +197,16 @@ class Tracer:
     def _over_units(
         self,
         operators: Sequence[Operator],
-        part: Callable[[Array], _Sums],
+        part: Callable[[Array], Sums],
         yardstick: Callable[[Array], Array],
     ) -> Array:
         """Sum ``part`` over the unit vectors. Errors are measured against ``yardstick(squares)``."""
 
-        def added(blocks: Iterator[Array]) -> _Sums:
+        def added(blocks: Iterator[Array]) -> Sums:
             total, squares = part(next(blocks))
             for more in map(part, blocks):
                 total, squares = total + more.total, squares + more.squares
-            return _Sums(total, squares)
+            return Sums(total, squares)
 
         spaces = [*self.spaces, *(element.space for element in _spatial_elements(operators))]
         if any(space.dense is not None for space in spaces):
@@ -249,9 +231,9 @@ class Tracer:
             return closed_pairs(operators, self.size, self.known, seed=seed)
         if self._by_units:
 
-            def part(block: Array) -> _Sums:
-                total, squares = _products(operators, block, self.tolerance)
-                return _Sums(total, squares.sum(axis=1))
+            def part(block: Array) -> Sums:
+                total, squares = probe_products(operators, block, self.tolerance)
+                return Sums(total, squares.sum(axis=1))
 
             return self._over_units(operators, part, lambda squares: np.outer(squares, squares) ** 0.5)
         rng = np.random.default_rng([self.seed, _PAIRS_STREAM])
@@ -259,7 +241,9 @@ class Tracer:
         if self.paired:
             if self.size < _PAIRED_UNITS:
                 count *= _PAIRED_BATCHES
-            return _products(operators, signs(rng, self.size, count).astype(float), EXACTLY).total / count
+            return (
+                probe_products(operators, signs(rng, self.size, count).astype(float), EXACTLY).total / count
+            )
         elements = _spatial_elements(operators)
         known = {self.known.get((element.space, element.a)) for element in elements}
         if closed_form(operators) and len(known) == 1 and None not in known:
@@ -295,41 +279,35 @@ class Tracer:
 
     def _random_pairs(self, operators: Sequence[Operator], rng: np.random.Generator, count: int) -> Array:
         colours = self._colours()
-
-        def new_sample() -> Sample:
-            if colours is None:
-                return Sample(len(operators), self.spread, spare=1)
-            return ColouredSample(len(operators), self.spread, colours)
-
-        total, sample = np.zeros((len(operators), len(operators))), new_sample()
+        probing = Probing(operators, self.size, self.spread, colours)
         steps = max(map(_probe_steps, _spatial_elements(operators)), default=0)
-        tolerance = _PROBE_TOLERANCE
-        dominant: Array | None = None
-        along: Array | float = 0.0
-        while sample.count < _MOST_PROBES:
-            block = signs(rng, self.size, count) if colours is None else coloured_signs(rng, colours)
-            if dominant is not None:
-                block -= dominant @ (dominant.T @ block)
-            more = _products(operators, block, tolerance)
-            total += more.total
-            sample.add(more.squares)
-            missing = sample.missing()
+        tolerance, searched = _PROBE_TOLERANCE, False
+        while probing.sample.count < _MOST_PROBES:
+            probing.add(
+                signs(rng, self.size, count) if colours is None else coloured_signs(rng, colours), tolerance
+            )
+            missing = probing.sample.missing()
             if missing <= 0:
-                break
+                return probing.pairs
             count = next((width for width in (_FEW_PROBES, BATCH // 2) if missing <= width), BATCH)
-            if missing > _HOPELESS_PROBES and dominant is None and not closed_form(operators):
-                dominant = dominant_directions(operators, self.size, rng)
-                if dominant.size:
-                    along, total = _products(operators, dominant, _DOMINANT_TOLERANCE).total, 0 * total
-                    sample = new_sample()
-                    continue
-            if _cheaper_than_factorising(missing, steps):
-                continue
-            if closed_form(operators):
-                return closed_pairs(operators, self.size, {}, partial(self._skews, rng))
-            if steps > _SOLVE_STEPS:
-                tolerance = 0  # The further probes solve with a factor.
-        return along + total / sample.count
+            if not _cheaper_than_factorising(missing, steps):
+                if closed_form(operators):
+                    return closed_pairs(operators, self.size, {}, partial(self._skews, rng))
+                if steps > _SOLVE_STEPS:
+                    tolerance = 0  # The further probes solve with a factor.
+            if missing > _HOPELESS_PROBES and not closed_form(operators):
+                if searched:
+                    probing.take_leading(rng, min(tolerance, _DOMINANT_TOLERANCE))
+                else:
+                    probing.take(dominant_directions(operators, self.size, rng), _DOMINANT_TOLERANCE)
+                searched = True
+        if probing.sample.error > _LOOSE * self.spread:
+            warn(
+                f"Random probes left an error of about {probing.sample.error / 2:.1%} in the standard "
+                "errors, as they can with a coefficient beside its bound.",
+                AccuracyWarning,
+            )
+        return probing.pairs
 
 
 def _spatial_elements(operators: Sequence[Operator]) -> list[Spatial]:
@@ -342,21 +320,6 @@ def _probe_steps(element: Spatial) -> int:
 
 def _cheaper_than_factorising(probes: float, steps: int) -> bool:
     return probes * steps < BATCH * _FACTORISATION_STEPS
-
-
-def _products(operators: Sequence[Operator], block: Array, tolerance: float) -> _Sums:
-    """The sums of ``z' a b z`` over the probes z, and the squared length of ``b z`` for each probe."""
-    images = _Images(block, tolerance)
-    left = [images[transpose(operator)] for operator in operators]
-    right = [images[operator] for operator in operators]
-    total, squares = np.zeros((len(operators), len(operators))), np.zeros((len(operators), block.shape[1]))
-    # The strips are summed in double precision.
-    rows = max(1, _STRIP // block.shape[1])
-    for first in range(0, len(block), rows):
-        a, b = (np.array([image[first : first + rows] for image in side]) for side in (left, right))
-        total += a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
-        squares += np.einsum("wij,wij->wj", b, b)
-    return _Sums((total + total.T) / 2, squares)
 
 
 def _has_outer(operator: Operator) -> bool:

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 import spdpd
-from spdpd._linalg import traces
+from spdpd._linalg import probing, traces
 from spdpd._linalg.logdet import LogDeterminant, exact_traces
 from spdpd._linalg.operators import Outer, Projection, Spatial, Vector, apply
 from spdpd._linalg.probes import unit_vectors
@@ -165,26 +165,50 @@ def test_random_probes_and_iterations_on_a_large_map(kind):
             assert error < 5 * tolerance * np.linalg.norm(solution)
 
 
+@pytest.fixture
+def widths(monkeypatch):
+    """The widths of the blocks that random traces apply their operators to."""
+    products, found = probing.probe_products, []
+
+    def counted(operators, block, tolerance):
+        found.append(block.shape[1])
+        return products(operators, block, tolerance)
+
+    monkeypatch.setattr(probing, "probe_products", counted)
+    return found
+
+
 @pytest.mark.parametrize("kind", ["contiguity", "nearest", "islands"])
-def test_coloured_probes_are_fewer_and_as_accurate(kind, monkeypatch):
-    space, products, widths = make(kind, 12_000), traces._products, []
+def test_coloured_probes_are_fewer_and_as_accurate(kind, widths, monkeypatch):
+    space = make(kind, 12_000)
     element = Spatial("resolvent", space, 0.5)
     operators = [(), (element,), (element.T,)]
     exact = Tracer(space.n).pairs(operators)
-
-    def counted(operators, block, tolerance):
-        widths.append(block.shape[1])
-        return products(operators, block, tolerance)
-
-    monkeypatch.setattr(traces, "_products", counted)
+    norms = np.sqrt(exact[[0, 1, 2], [0, 2, 1]])
     # Probes go on to the end, however many they are.
     monkeypatch.setattr(traces, "_cheaper_than_factorising", lambda *_: True)
     found = Tracer(space.n, exact=False, spaces=[space]).pairs(operators)
-    assert np.all(np.abs(found - exact) < 0.005 * np.outer(*[np.sqrt(exact[[0, 1, 2], [0, 2, 1]])] * 2))
+    assert np.all(np.abs(found - exact) < 0.005 * np.outer(norms, norms))
     coloured = sum(widths)
     widths.clear()
     Tracer(space.n, exact=False).pairs(operators)
     assert coloured < sum(widths)
+
+
+def test_beside_a_bound_the_leading_directions_are_taken_exactly(widths, monkeypatch):
+    space = make("contiguity", 1500)
+    element, dense = Spatial("resolvent", space, 0.95), resolvent(space, 0.95)
+    operators, matrices = [(element,), (element, element.T)], [dense, dense @ dense.T]
+    exact = [[np.vdot(a.T, b) for a in matrices] for b in matrices]
+    monkeypatch.setattr(traces, "EXACT_UNITS", 0)
+    tracer = Tracer(space.n, exact=False, spaces=[space])
+    assert_allclose(tracer.pairs(operators), exact, rtol=0.008)
+    assert sum(widths) < 1000
+
+    monkeypatch.setattr(probing, "_MOST_DIRECTION_ENTRIES", 0)
+    monkeypatch.setattr(traces, "_MOST_PROBES", 64)
+    with pytest.warns(spdpd.AccuracyWarning, match="left an error of about"):
+        tracer.pairs(operators)
 
 
 @pytest.mark.parametrize("a", [0.7, 0.97])
