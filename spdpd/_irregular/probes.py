@@ -18,9 +18,8 @@ from spdpd._irregular.blocks import DenseBlock, SectionBlock, SpreadBlock
 from spdpd._irregular.filter import Filter
 from spdpd._irregular.problem import Problem
 from spdpd._irregular.projection import Projection, SectionProjection
-from spdpd._kernels import graph
+from spdpd._linalg.coloured import colours_of
 from spdpd._linalg.operators import EXACTLY
-from spdpd._linalg.pattern import adjacency
 from spdpd._linalg.probes import signs
 from spdpd._types import Array
 
@@ -168,12 +167,8 @@ class ColouredProbes(Probes):
         home = self.problem.home
         count = self.count if home.n <= _SMALL_MAP else gcd(self.count, _LARGE_MAP_COLOURS)
 
-        def colour() -> Array:
-            links = adjacency([home.matrix])
-            return graph.colour(links.indptr.astype(np.int32), links.indices.astype(np.int32), count)
-
         splits = np.random.default_rng([self._seed, 7]).integers(self.count // count, size=home.n)
-        return home.cached(("colours", count), colour) + count * splits
+        return colours_of([home], count) + count * splits
 
     def sample(self) -> Probes:
         return self._sample
