@@ -7,6 +7,10 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
+# A row of so many periods, the usual block of a panel that is read in blocks, fills one vector.
+cdef enum:
+    LANES = 8
+
 cdef struct Job:
     const index_t* indptr
     const index_t* indices
@@ -50,10 +54,35 @@ cdef inline inlined subtract_lagged(
         add_scaled(out + (unit - first) * job.periods, -total, offsets, job.periods)
 
 
+cdef inline inlined demean_rows(
+    const double* source, const double* offsets, offset_t units, double* out, double* means
+) noexcept nogil:
+    cdef double levels[LANES]
+    cdef double row[LANES]
+    cdef double gaps[LANES]
+    cdef double start, mean
+    cdef offset_t unit
+    cdef int t
+    for t in range(LANES):
+        levels[t] = 0 if offsets == NULL else offsets[t]
+    for unit in range(units):
+        prefetch(source + (unit + 64) * LANES)
+        start = source[unit * LANES] - levels[0]
+        for t in range(LANES):
+            row[t] = source[unit * LANES + t] - levels[t]
+            gaps[t] = row[t] - start
+        for t in range(LANES // 2):
+            gaps[t] += gaps[t + LANES // 2]
+        mean = start + ((gaps[0] + gaps[2]) + (gaps[1] + gaps[3])) / LANES
+        for t in range(LANES):
+            out[unit * LANES + t] = row[t] - mean
+        if means != NULL:
+            means[unit] = mean
+
+
 cdef hot fill(
     Job* job, offset_t column, offset_t first, offset_t last, double* out, double* spare
 ) noexcept nogil:
-    # The block is written period by period, so that every later loop runs along the units.
     cdef offset_t periods = job.periods, units = last - first, unit, t
     cdef const double* source = job.columns[column] + first * periods
     cdef const double* offsets = job.offsets
@@ -66,9 +95,13 @@ cdef hot fill(
         if offsets != NULL:
             subtract_lagged(job, offsets, first, last, spare)
             offsets = NULL
-    else:
+    if periods == LANES and job.demean and not job.difference:
+        demean_rows(source, offsets, units, out, job.means + column * job.n + first if job.means else NULL)
+        return
+    if not job.lagged[column]:
         for t in range(0, units * periods, 8):
             prefetch(source + 256 * periods + t)
+    # The block is written period by period, so that every later loop runs along the units.
     for t in range(periods):
         offset = 0 if offsets == NULL else offsets[t]
         for unit in range(units):

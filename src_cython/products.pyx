@@ -67,10 +67,14 @@ cdef hot multiply_rows(
         farthest = indices[indptr[last] - 1] - last if indptr[last] else 0
         if not farthest + MARGIN // 2 < ahead < farthest + 4 * MARGIN:
             ahead = farthest + MARGIN
-        # The widths of blocks of probes get loops of their own.
+        # The widths of blocks of probes, and of blocks of periods, get loops of their own.
         if width == 16:
             multiply_run(
                 indptr, indices, data, x, out, 16, scale, shift, keep, extra, weight, first, last, ahead, dots
+            )
+        elif width == 8:
+            multiply_run(
+                indptr, indices, data, x, out, 8, scale, shift, keep, extra, weight, first, last, ahead, dots
             )
         elif width == 4:
             multiply_run(

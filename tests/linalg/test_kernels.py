@@ -37,7 +37,7 @@ def test_products_of_every_width(dtype):
         assert_allclose(dots, [(expected * extra).sum(axis=0), (expected**2).sum(axis=0)], rtol=tolerance)
 
 
-@pytest.mark.parametrize("periods", [1, 2, 7, 500])
+@pytest.mark.parametrize("periods", [1, 2, 7, 8, 500])
 @pytest.mark.parametrize("mode", ["plain", "demean", "difference"])
 def test_the_fused_kernel_gives_the_cross_products(periods, mode):
     space, rng = make("nearest", 150), np.random.default_rng(1)
