@@ -93,6 +93,18 @@ class Block(Design):
         return deviations + on_means(operator, self.periods).apply(means)
 
 
+def _shares_in_means(block: Design) -> Array:
+    columns = [*block.x.values(), block.y]
+    means, shares = np.empty((len(columns), len(block.y))), np.full(block.y.shape[1], 1 / block.periods)
+    for column, out in zip(columns, means, strict=True):
+        np.matmul(column, shares, out=out)
+    return means
+
+
+# The unit means of X and y, a row for each. The first pass finds them.
+UNIT_MEANS = Task(_shares_in_means, reads_means=False)
+
+
 @dataclass
 class BlockedDesign(Design):
     """A design whose columns are `Unheld`. Each `reduce` is a pass over the data, unless it was expected."""
@@ -127,11 +139,6 @@ class BlockedDesign(Design):
     @property
     def excerpt(self) -> Design:
         """The first few periods, of all units or on a large map of those that a sample of them reaches."""
-        raise NotImplementedError
-
-    @property
-    def spare_pass(self) -> bool:
-        """Whether the fit leaves room, among three passes, for one more."""
         raise NotImplementedError
 
     def unit_means(self, make: Linear, values: Array | None = None) -> Array:

@@ -40,6 +40,8 @@ class Task(Generic[R]):
     # If not, the outcome need not be read, and the unit means need not be sent to the blocks.
     reads_outcome: bool = True
     reads_means: bool = True
+    # Other tasks that a pass need not do beside this one, each with how its result follows from this one's.
+    answers: tuple[tuple[Task[Any], Callable[[R], Any]], ...] = field(default=(), compare=False)
 
     def __call__(self, block: Design) -> R:
         return self.function(block, *self.arguments, *self.derived)

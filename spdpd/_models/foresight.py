@@ -10,11 +10,11 @@ from spdpd._structure.structure import Structure
 
 
 def expect_rsquared(design: Design, structure: Structure, params: Values) -> None:
-    """R-squared waits for a pass of its own if there is room for one, since its solves are slow."""
+    """Every summary shows R-squared, so it goes with the next pass."""
     if not isinstance(design, BlockedDesign):
         return
     lag = params.get("spatial_lag")
-    if lag is None or (not design.spare_pass and structure.lag_space.admits(lag)):
+    if lag is None or structure.lag_space.admits(lag):
         design.expect(within_task(design, structure, params))
 
 
