@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spdpd._linalg.blocks import aligned
 from spdpd._linalg.compress import compress, triangle_of
 from spdpd._linalg.space import Space
 from spdpd._structure.structure import Structure
@@ -72,7 +73,7 @@ class CrossProducts:
             levels, error = None, None
         lagged = columns if error else []
         offsets = np.vstack([levels, levels]) if levels is not None and error else levels
-        means = np.empty((len(columns) + len(lagged), n))
+        means = aligned((len(columns) + len(lagged), n), float)
         within = compress(columns, lagged, error, offsets=offsets, demean=True, means=means)
         steps = None
         if structure.serial:

@@ -1,5 +1,8 @@
 """Passes over whole blocks of vectors, each made once and shared among threads."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -13,12 +16,15 @@ from spdpd._types import Array
 _CACHE_LINE = 64
 # The steps of work in reading a value from memory, and in writing one to a new array.
 _READING_STEPS, _WRITING_STEPS = 1, 3
+# Where `aligned` gets its bytes. Work that repeats itself on large blocks may use the same ones again.
+BYTES: ContextVar[Callable[[int], Array]] = ContextVar("bytes")
+_fresh_bytes = partial(np.empty, dtype=np.uint8)
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """An empty array that starts on a cache line, so that a row of probes does not straddle two."""
     size = prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + _CACHE_LINE, np.uint8)
+    room = BYTES.get(_fresh_bytes)(size + _CACHE_LINE)
     start = -room.ctypes.data % _CACHE_LINE
     return room[start : start + size].view(dtype).reshape(shape)
 

@@ -7,6 +7,7 @@ import numpy as np
 from spdpd._errors import DataError
 from spdpd._kernels import products
 from spdpd._kernels.compress import triangles
+from spdpd._linalg.blocks import aligned
 from spdpd._linalg.matrix import WeightsMatrix
 from spdpd._threads import threads_for
 from spdpd._types import Array
@@ -71,7 +72,7 @@ def _lags(
 
 def weighted_sum(terms: Iterable[tuple[float, Array]], shape: tuple[int, ...]) -> Array:
     """Add up multiples of panel columns, in one pass."""
-    pairs, total = [(weight, column) for weight, column in terms if weight], np.empty(shape)
+    pairs, total = [(weight, column) for weight, column in terms if weight], aligned(shape, float)
     weights = np.array([weight for weight, _ in pairs], float)
     threads = threads_for((len(pairs) + 1) * total.size)
     products.weighted_sum([column.ravel() for _, column in pairs], weights, total.ravel(), threads)
