@@ -5,17 +5,18 @@ They travel as plugins, which the scheduler also hands to a worker that joins la
 
 from __future__ import annotations
 
-import io
 import pickle
 import threading
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import IO, Any
 
 import cloudpickle
+import pyarrow as pa
 from distributed import Client, WorkerPlugin, get_worker
 
 from spdpd._linalg.space import Space
@@ -24,13 +25,15 @@ from spdpd._linalg.space import Space
 _ATTEMPTS = 3
 # A message cannot carry 2 GB in one piece, and each piece is copied several times on its way.
 _PARCEL_BYTES = 2**24
+# It shrinks the weights of a grid fourfold, in far less time than those copies take.
+_CODEC = "lz4"
 _unpacking = threading.RLock()
 # How the workers of each client, by its id, hold a weights matrix.
 _sent: weakref.WeakKeyDictionary[Space, dict[str, Handle]] = weakref.WeakKeyDictionary()
 
 
 class _Parcel(WorkerPlugin):
-    """Part of a pickle. The first part keeps the contents, once a task has asked for them."""
+    """Part of a compressed pickle. The first part keeps the contents, once a task has asked for them."""
 
     def __init__(self, packed: bytes) -> None:
         self.packed, self.contents = packed, None
@@ -46,7 +49,8 @@ class Handle:
         parcels: list[Any] = [get_worker().plugins[name] for name in self.names]
         with _unpacking:
             if parcels[0].contents is None:
-                parcels[0].contents = _Unpickler(io.BytesIO(b"".join(one.packed for one in parcels))).load()
+                packed = pa.BufferReader(b"".join(one.packed for one in parcels))
+                parcels[0].contents = _Unpickler(pa.CompressedInputStream(packed, _CODEC)).load()
                 for parcel in parcels:
                     parcel.packed = b""
         return parcels[0].contents
@@ -60,7 +64,7 @@ class _Unpickler(pickle.Unpickler):
 class _Pickler(cloudpickle.Pickler):
     """Sends each weights matrix apart, and once for as long as it lives."""
 
-    def __init__(self, file: io.BytesIO, client: Client) -> None:
+    def __init__(self, file: IO[bytes], client: Client) -> None:
         super().__init__(file, protocol=pickle.HIGHEST_PROTOCOL)
         self._client = client
 
@@ -69,7 +73,9 @@ class _Pickler(cloudpickle.Pickler):
             return None
         client, handles = self._client, _sent.setdefault(item, {})
         if client.id not in handles:
-            handles[client.id] = _send(client, pickle.dumps(item, pickle.HIGHEST_PROTOCOL))
+            handles[client.id] = _send(
+                client, item, partial(pickle.Pickler, protocol=pickle.HIGHEST_PROTOCOL)
+            )
             weakref.finalize(item, _recall_later, weakref.ref(client), handles[client.id]).atexit = False
         return handles[client.id]
 
@@ -84,9 +90,13 @@ def _register(client: Client, parcel: _Parcel) -> str:
     return name
 
 
-def _send(client: Client, packed: bytes) -> Handle:
+def _send(client: Client, item: Any, pickler: Callable[[IO[bytes]], pickle.Pickler]) -> Handle:
+    sink = pa.BufferOutputStream()
+    with pa.CompressedOutputStream(sink, _CODEC) as file:
+        pickler(file).dump(item)
+    packed = memoryview(sink.getvalue())
     parts = (packed[first : first + _PARCEL_BYTES] for first in range(0, len(packed), _PARCEL_BYTES))
-    return Handle(tuple(_register(client, _Parcel(part)) for part in parts))
+    return Handle(tuple(_register(client, _Parcel(bytes(part))) for part in parts))
 
 
 async def _recall(client: Client, handle: Handle) -> None:
@@ -107,10 +117,7 @@ def _recall_later(reference: weakref.ref[Client], handle: Handle) -> None:
 @contextmanager
 def held(client: Client, item: Any) -> Iterator[Handle]:
     """Let every worker hold something for a while."""
-    file = io.BytesIO()
-    _Pickler(file, client).dump(item)
-    handle = _send(client, file.getvalue())
-    del file
+    handle = _send(client, item, partial(_Pickler, client=client))
     try:
         yield handle
     finally:

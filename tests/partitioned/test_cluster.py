@@ -70,7 +70,7 @@ def test_shuffled_rows_far_from_zero_in_uneven_and_empty_partitions(client, mode
 
 
 def test_partitions_by_period_need_no_shuffle_and_the_weights_travel_once(client, monkeypatch):
-    monkeypatch.setattr("spdpd._partitioned.workers._PARCEL_BYTES", 4000)
+    monkeypatch.setattr("spdpd._partitioned.workers._PARCEL_BYTES", 1500)
     weights = spdpd.Weights.lattice(9, 8)
     before = set(next(iter(parcels(client).values())))
     with distributed.get_task_stream() as tasks:
