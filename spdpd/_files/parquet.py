@@ -122,11 +122,11 @@ class RowGroup:
                 return _as_frame(file.read(names))
             return _as_frame(file.read_row_group(self.number, names, use_threads=False))
 
-    def encoded(self, name: str) -> tuple[str, bytes] | None:
+    def encoded(self, name: str) -> tuple[str, pa.Buffer] | None:
         """Return a column's type and its bytes as the file has them. Equal ones hold equal values."""
         if name in self.constants or name not in self.stored:
             return None
-        with _reading(self.path), open(self.path, "rb") as file:
+        with _reading(self.path), pa.OSFile(self.path) as file:
             metadata = _footer(self.path)
             place = _place(metadata, self.stored[name])
             if place is None:
@@ -134,7 +134,8 @@ class RowGroup:
             chunk = metadata.row_group(self.number).column(place)
             file.seek(chunk.dictionary_page_offset or chunk.data_page_offset)
             kind = f"{metadata.schema.column(place)} {chunk.compression} {self.rows}"
-            return kind, file.read(chunk.total_compressed_size)
+            # Arrow uses its memory again, where bytes would take fresh pages each time.
+            return kind, file.read_buffer(chunk.total_compressed_size)
 
 
 def _place(metadata: Any, name: str) -> int | None:

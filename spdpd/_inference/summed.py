@@ -2,44 +2,72 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from spdpd._inference.forms import Scores
 from spdpd._inference.scores import expected_lag, level_of, score_parts, static_scores
-from spdpd._likelihood.blocks import BlockedDesign, on_means
+from spdpd._likelihood.blocks import BlockedDesign, merge, on_means
 from spdpd._likelihood.design import Design, Task
 from spdpd._likelihood.products import CrossProducts
 from spdpd._likelihood.weighted import WeightedProducts
 from spdpd._linalg.operators import Kronecker, Operator, Projection, apply, invert
 from spdpd._linalg.traces import Tracer
 from spdpd._panel.unheld import needs_memory
+from spdpd._results.blocked import within_from, within_task
 from spdpd._structure.names import Values
+from spdpd._structure.periods import PeriodEffects
 from spdpd._structure.structure import Structure
 from spdpd._structure.units import UnitEffects
 from spdpd._structure.whitening import Innovation, Powers, Whitening
 from spdpd._types import Array
 
 
-def _mean_products(
+class _LagProducts(NamedTuple):
+    """The cross products of [X, the mean of W y, y]: the model's, and ``plain`` ones if they must differ."""
+
+    own: CrossProducts
+    plain: CrossProducts | None
+
+    def merge(self, later: _LagProducts) -> _LagProducts:
+        return _LagProducts(*map(merge, self, later))
+
+    def explained(self, slopes: Sequence[float]) -> Array:
+        # The reduced form of X beta is X beta plus spatial_lag times the mean of W y.
+        return within_from(self.plain or self.own, slopes)
+
+
+def _lag_products(
     block: Design, structure: Structure, params: Values, tolerance: float, level: Array
-) -> CrossProducts:
-    lag = expected_lag(block, structure, params, tolerance, level)
-    return CrossProducts.of([*block.x.values(), lag], structure)
+) -> _LagProducts:
+    columns = [*block.x.values(), expected_lag(block, structure, params, tolerance, level), block.y]
+    own = CrossProducts.of(columns, structure)
+    if structure.periods == PeriodEffects() or _lags_period_effects(structure):
+        return _LagProducts(own, None)
+    return _LagProducts(own, CrossProducts.of(columns, Structure(structure.home, {})))
+
+
+def _lags_period_effects(structure: Structure) -> bool:
+    """Whether the mean of W y holds period effects, which R-squared leaves out."""
+    return bool(structure.periods.rank) and structure.lag_space.row_sum is None
 
 
 def lag_task(
     design: BlockedDesign, structure: Structure, params: Values, tracer: Tracer
-) -> Task[CrossProducts]:
-    """The cross products of X and the mean of W y."""
+) -> Task[_LagProducts]:
+    """The cross products of X and the mean of W y. With y beside them, they also give R-squared."""
+    explained = partial(_LagProducts.explained, slopes=[params[name] for name in design.regressor_names])
+    rsquared = within_task(design, structure, params), explained
     return Task(
-        _mean_products,
+        _lag_products,
         (structure, params, tracer.tolerance),
         derived=(level_of(design, structure, params),),
-        reads_outcome=bool(structure.periods.rank) and structure.lag_space.row_sum is None,
         reads_means=False,
+        answers=() if _lags_period_effects(structure) else (rsquared,),
     )
 
 
@@ -100,14 +128,12 @@ def _unavailable(*_: object) -> NoReturn:
 
 def _summed_scores(design: BlockedDesign, structure: Structure, params: Values, tracer: Tracer) -> Scores:
     assert design.products is not None
-    white, columns, products = structure.whitening(params, design.periods), list(design.x), None
+    white, columns = structure.whitening(params, design.periods), list(design.x)
+    with_outcome = design.products
     if "spatial_lag" in structure.spaces:
-        columns, products = (
-            [*columns, "spatial_lag"],
-            design.reduce(lag_task(design, structure, params, tracer)),
-        )
-    elif columns:
-        products = design.products.select(range(len(columns)))
+        columns.append("spatial_lag")
+        with_outcome = design.reduce(lag_task(design, structure, params, tracer)).own
+    products = with_outcome.select(range(len(columns))) if columns else None
     weighted = None if products is None else WeightedProducts(products, structure)
     projection = structure.projection(params)
     tracer = replace(tracer, projection=projection if structure.periods.lost else None)

@@ -37,8 +37,7 @@ class Task(Generic[R]):
     arguments: tuple[Any, ...] = ()
     # Further arguments that follow from those, so that two tasks are compared without them.
     derived: tuple[Any, ...] = field(default=(), compare=False)
-    # If not, the outcome need not be read, and the unit means need not be sent to the blocks.
-    reads_outcome: bool = True
+    # If not, the unit means need not be sent to the blocks.
     reads_means: bool = True
     # Other tasks that a pass need not do beside this one, each with how its result follows from this one's.
     answers: tuple[tuple[Task[Any], Callable[[R], Any]], ...] = field(default=(), compare=False)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from spdpd._likelihood.blocks import Block
 from spdpd._likelihood.design import Design
 from spdpd._linalg.space import Space
 from spdpd._panel.evaluate import Role
 from spdpd._partitioned.coding import Coder, Rows, column_key
-from spdpd._partitioned.placing import Room, place
+from spdpd._partitioned.placing import place
+from spdpd._partitioned.room import Room
 from spdpd._partitioned.routing import Span
 from spdpd._types import Array
 
@@ -39,35 +38,21 @@ class Assembler:
     periods: int
     means: Design | None = None
 
-    def without_outcome(self) -> Assembler:
-        """One that leaves the outcome unread, if the regressors can do without it."""
-        others = dict(self.coder.evaluators)
-        del others["outcome"]
-        coder = replace(self.coder, evaluators=others)
-        return (
-            self if self.dynamic is not None or not list(coder.column_keys()) else replace(self, coder=coder)
-        )
-
     def block(self, span: Span, parts: Iterable[Rows], room: Room) -> Block:
-        """Return a block whose columns last until this thread next uses the ``room``."""
-        n = self.space.n
-        placed = place(parts, span, n, list(self.coder.column_keys()), room)
+        placed = place(parts, span, self.space.n, list(self.coder.column_keys()), room)
 
         def side(role: Role) -> dict[str, Array]:
             evaluator = self.coder.evaluators.get(role)
             names = [name for own in evaluator.terms.values() for name in own] if evaluator else []
             return {name: placed[column_key(role, name)] for name in names}
 
-        unread = np.broadcast_to(np.nan, (n, span.end - span.first))
-        y = next(iter(side("outcome").values()), None)
-        # Where the outcome is not read, any column has the shape that it needs.
-        x, extra = side("regressors"), side("extra")
-        columns = _Columns(next(iter((x | extra).values())) if y is None else y, x, extra, self.space)
+        (y,) = side("outcome").values()
+        columns = _Columns(y, side("regressors"), side("extra"), self.space)
         design = Design.build(
             columns, self.durbin, self.intercept, self.lag, self.dynamic, self.dynamic_space
         )
         return Block(
-            unread if y is None else design.y,
+            design.y,
             design.x,
             design.lag,
             design.durbin,

@@ -54,7 +54,7 @@ class Places:
     def __init__(self, labels: pd.Index) -> None:
         self.labels = labels
         self._last: tuple[pd.Series, Array] | None = None
-        self._encoded: dict[Hashable, tuple[bytes, Array]] = {}
+        self._encoded: dict[Hashable, tuple[Any, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Places, (self.labels,)
@@ -108,7 +108,7 @@ class Places:
             return self.of(key.of(load(piece, [key.name])))
         # Comparing the bytes is several times as quick as hashing them.
         kind, raw = encoded
-        label = kind, len(raw), raw[:_LABEL_BYTES], raw[-_LABEL_BYTES:]
+        label = kind, len(raw), bytes(raw[:_LABEL_BYTES]), bytes(raw[-_LABEL_BYTES:])
         known, places = self._encoded.get(label, (None, None))
         if places is None or known != raw:
             places = self._look_up(key.of(load(piece, [key.name])))

@@ -9,14 +9,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spdpd._likelihood.blocks import Block, BlockedDesign, ByPeriod
+from spdpd._likelihood.blocks import UNIT_MEANS, Block, BlockedDesign, ByPeriod
 from spdpd._likelihood.design import INTERCEPT, Design, Task
 from spdpd._linalg.space import Space
 from spdpd._panel.unheld import Unheld
 from spdpd._partitioned.assembly import Assembler
 from spdpd._partitioned.coding import Coder, Rows
+from spdpd._partitioned.engine import Merger
 from spdpd._partitioned.panel import PartitionedPanel
-from spdpd._partitioned.placing import Room
+from spdpd._partitioned.room import Room
 from spdpd._partitioned.routing import Span
 from spdpd._partitioned.series import lazy_series
 from spdpd._progress import Setting
@@ -33,7 +34,7 @@ _KEPT_RESULTS = 8
 
 
 @dataclass(frozen=True)
-class _Pass:
+class _Pass(Merger):
     """The `Job` that does some tasks on each block."""
 
     assembler: Assembler
@@ -45,18 +46,20 @@ class _Pass:
         return self.assembler.coder
 
     def __call__(self, span: Span, parts: Iterable[Rows]) -> tuple[Any, ...]:
-        block = self.assembler.block(span, parts, self.room)
-        return tuple(task(block) for task in self.tasks)
+        with self.room.lending():
+            block = self.assembler.block(span, parts, self.room)
+            return tuple(task(block) for task in self.tasks)
+
+    def merged(self, earlier: Any, later: Any) -> Any:
+        with self.room.lending():
+            return super().merged(earlier, later)
 
 
-def _summary(block: Block, rows: Array | slice, periods: int) -> tuple[Array, ByPeriod, ByPeriod]:
-    """Each unit's share in the means of y and X, and their values in the first period and the excerpt."""
-    columns, wanted = [block.y, *block.x.values()], max(periods - block.start, 0)
-    means, shares = np.empty((len(columns), len(block.y))), np.full(block.y.shape[1], 1 / block.periods)
-    for column, out in zip(columns, means, strict=True):
-        np.matmul(column, shares, out=out)
+def _first_periods(block: Block, rows: Array | slice, periods: int) -> tuple[ByPeriod, ByPeriod]:
+    """The values of X and y in the first period, and in the excerpt."""
+    columns, wanted = [*block.x.values(), block.y], max(periods - block.start, 0)
     first = np.array([column[:, : 0 if block.start else 1] for column in columns])
-    return means, ByPeriod(first), ByPeriod(np.array([column[:, :wanted][rows] for column in columns]))
+    return ByPeriod(first), ByPeriod(np.array([column[:, :wanted][rows] for column in columns]))
 
 
 @dataclass(frozen=True)
@@ -118,17 +121,20 @@ class PartitionedDesign(BlockedDesign):
             if task == done:
                 del self._results[place]
                 return result
-        riders, self._expected = [other for other in self._expected if other != task], []
-        if self._excerpt is None:
-            return self._first_pass(task)
+        return self._first_pass(task) if self._excerpt is None else self._pass(task)
+
+    def _pass(self, task: Task[R]) -> R:
+        """Do a task, and keep the results of those that were expected."""
+        expected, self._expected = [other for other in self._expected if other != task], []
+        answers = [(other, answer) for other, answer in task.answers if other in expected]
+        riders = [other for other in expected if all(other != answered for answered, _ in answers)]
         result, *further = self._run([task, *riders])
         self._results.extend(zip(riders, further, strict=True))
+        self._results.extend((other, answer(result)) for other, answer in answers)
         return result
 
     def _run(self, tasks: list[Task[Any]]) -> tuple[Any, ...]:
         assembler = self._assembler
-        if not any(task.reads_outcome for task in tasks):
-            assembler = assembler.without_outcome()
         if not any(task.reads_means for task in tasks):
             assembler = replace(assembler, means=None)
         self._passes += 1
@@ -146,7 +152,10 @@ class PartitionedDesign(BlockedDesign):
     def _first_pass(self, task: Task[R]) -> R:
         rows, n = self._reached_rows(), self.y.shape[0]
         periods = max(_EXCERPT_CELLS // (n if isinstance(rows, slice) else len(rows)), _EXCERPT_PERIODS)
-        result, (means, first, excerpt) = self._run([task, Task(_summary, (rows, periods))])
+        beginning = Task(_first_periods, (rows, periods))
+        self._expected = [UNIT_MEANS, beginning]
+        result = self._pass(task)
+        means, (first, excerpt) = self.reduce(UNIT_MEANS), self.reduce(beginning)
         self._assembler = replace(self._assembler, means=self._design_of(means[:, :, None]))
         self._first_period, columns = self._design_of(first.values), excerpt.values
         if not isinstance(rows, slice):
@@ -155,7 +164,7 @@ class PartitionedDesign(BlockedDesign):
         return result
 
     def _design_of(self, columns: Any) -> Design:
-        y, *x = columns
+        *x, y = columns
         return Design(y, dict(zip(self.x, x, strict=True)), self.lag, self.durbin)
 
     def show_progress(self, setting: Setting) -> None:
@@ -177,7 +186,3 @@ class PartitionedDesign(BlockedDesign):
     def excerpt(self) -> Design:
         assert self._excerpt is not None
         return self._excerpt
-
-    @property
-    def spare_pass(self) -> bool:
-        return not self._store.surveyed and self._assembler.dynamic is None

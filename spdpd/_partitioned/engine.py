@@ -64,18 +64,28 @@ def guarded_task(function: Callable[..., Any], handle: Any, *arguments: Any) -> 
     return delayed(_guarded, name=name, pure=False)(function, handle, *arguments)
 
 
-def _merge(earlier: Any, later: Any) -> Any:
+class Merger:
+    """Combines the results of a pass's tasks."""
+
+    def merged(self, earlier: Any, later: Any) -> Any:
+        return merge(earlier, later)
+
+
+def _merge(merger: Any, earlier: Any, later: Any) -> Any:
     failures = [part for part in (earlier, later) if isinstance(part, _Failure)]
-    return failures[0] if failures else merge(earlier, later)
+    return failures[0] if failures else merger.resolve().merged(earlier, later)
 
 
 def _ended(part: Any) -> None:
     """Tell the client that a part is done."""
 
 
-def _tree(parts: Sequence[Any]) -> Any:
-    middle = len(parts) // 2
-    return task(_merge, _tree(parts[:middle]), _tree(parts[middle:])) if middle else parts[0]
+def _tree(parts: Sequence[Any], merger: Any) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    # A result waits while the half after it is computed, so that half is the smaller.
+    middle = (len(parts) + 1) // 2
+    return task(_merge, merger, _tree(parts[:middle], merger), _tree(parts[middle:], merger))
 
 
 class Engine:
@@ -99,12 +109,16 @@ class Engine:
         with held(self._client, item) as handle:
             yield handle
 
-    def merged(self, parts: Sequence[Any], label: str) -> Any:
-        """Compute the results of `guarded_task` nodes, merged in their order."""
+    def merged(self, parts: Sequence[Any], label: str, merger: Any = None) -> Any:
+        """Compute the results of `guarded_task` nodes, merged in their order.
+
+        ``merger`` is a handle to the `Merger`, if they have their own.
+        """
+        total = _tree(parts, merger or AtHand(Merger()))
         with Progress(label, len(parts), self._progress) as progress:
             try:
                 run = self._here if self._client is None else self._on_cluster
-                found = run(parts, progress.tick)
+                found = run(total, parts, progress.tick)
             except MemoryError:
                 raise
             except Exception as error:  # the caller's graph runs any code
@@ -113,20 +127,20 @@ class Engine:
             raise found.error from None
         return found
 
-    def _here(self, parts: Sequence[Any], tick: Callable[[], None]) -> Any:
+    def _here(self, total: Any, parts: Sequence[Any], tick: Callable[[], None]) -> Any:
         keys = {part.key for part in parts}
 
         def after(key: Any, *_: Any) -> None:
             if key in keys:
                 tick()
 
-        return _tree(parts).compute(num_workers=self._threads, callbacks=[(None, None, None, after, None)])
+        return total.compute(num_workers=self._threads, callbacks=[(None, None, None, after, None)])
 
-    def _on_cluster(self, parts: Sequence[Any], tick: Callable[[], None]) -> Any:
+    def _on_cluster(self, total: Any, parts: Sequence[Any], tick: Callable[[], None]) -> Any:
         from distributed import as_completed
 
         # A future of a part itself would keep it in memory to the end.
-        total, *ends = self._client.compute([_tree(parts), *(task(_ended, part) for part in parts)])
+        total, *ends = self._client.compute([total, *(task(_ended, part) for part in parts)])
         try:
             for end in as_completed(ends, loop=self._client.loop):
                 if end.status == "error":

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
-from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -14,27 +11,12 @@ from spdpd._kernels.placing import place_abreast
 from spdpd._linalg.blocks import aligned
 from spdpd._partitioned.coding import PERIOD, UNIT, Rows, one_period, take
 from spdpd._partitioned.engine import Faulty
+from spdpd._partitioned.room import Room
 from spdpd._partitioned.routing import Span
 from spdpd._types import Array
 
 # With fewer rows in a run, the calls for it cost more than moving its values one by one.
 _LEAST_RUN = 64
-
-
-class Room:
-    """Arrays that each thread uses again for its next block: fresh pages cost more than filling them."""
-
-    def __init__(self) -> None:
-        self._own = threading.local()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Room, ()
-
-    def array(self, key: str, shape: tuple[int, ...]) -> Array:
-        kept, size = vars(self._own), prod(shape)
-        if key not in kept or len(kept[key]) < size:
-            kept[key] = aligned((size,), float)
-        return kept[key][:size].reshape(shape)
 
 
 def _runs(rows: Rows) -> Iterator[tuple[int | None, Rows]]:
@@ -49,20 +31,6 @@ def _runs(rows: Rows) -> Iterator[tuple[int | None, Rows]]:
             return
         for first, end in pairwise([0, *starts, len(periods)]):
             yield int(periods[first]), take(rows, slice(first, end))
-
-
-def _staged(parts: Iterable[Rows], keys: Sequence[str], room: Room, cells: int) -> Iterator[Rows]:
-    """Copy each part's values to the room, so that the reader can use its own memory again for the next."""
-    stages, first = {key: room.array(f"staged {key}", (cells,)) for key in keys}, 0
-    for rows in parts:
-        end = first + len(rows[UNIT])
-        if end > cells:
-            raise Faulty
-        for key, stage in stages.items():
-            stage[first:end] = rows[key]
-        rows = rows | {key: stage[first:end] for key, stage in stages.items()}
-        yield rows
-        first = end
 
 
 def _repeating(runs: Sequence[tuple[int | None, Rows]], span: Span) -> list[list[Rows]] | None:
@@ -85,14 +53,14 @@ def _repeating(runs: Sequence[tuple[int | None, Rows]], span: Span) -> list[list
 
 
 def place(parts: Iterable[Rows], span: Span, n: int, keys: Sequence[str], room: Room) -> dict[str, Array]:
-    """Return the columns of a span, which are the ``room``'s until its next use, or raise `Faulty`."""
+    """Return the columns of a span, or raise `Faulty`."""
     periods = span.end - span.first
     # A list is in memory already; any other parts are read as they are asked for.
-    held = parts if isinstance(parts, list) else _staged(parts, keys, room, n * periods)
+    held = parts if isinstance(parts, list) else room.read(parts, n * periods)
     runs = [run for rows in held for run in _runs(rows)]
     if sum(len(rows[UNIT]) for _, rows in runs) != n * periods:
         raise Faulty
-    columns, groups = {key: room.array(key, (n, periods)) for key in keys}, _repeating(runs, span)
+    columns, groups = {key: aligned((n, periods), float) for key in keys}, _repeating(runs, span)
     # With the right number of rows, a cell that has two leaves another without one.
     seen = np.zeros(n * periods if groups is None else n, bool)
     for group in groups or ():

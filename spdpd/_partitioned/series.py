@@ -14,7 +14,7 @@ from spdpd._likelihood.blocks import Block
 from spdpd._partitioned.assembly import Assembler
 from spdpd._partitioned.coding import PERIOD, UNIT, Coder, Rows, take
 from spdpd._partitioned.engine import AtHand, Faulty, task
-from spdpd._partitioned.placing import Room
+from spdpd._partitioned.room import Room
 from spdpd._partitioned.routing import ORIGIN, Routes, Span, as_rows, regroup
 from spdpd._partitioned.tables import Table, load
 from spdpd._types import Array

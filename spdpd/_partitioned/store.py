@@ -78,8 +78,6 @@ class Store:
         Of the periods.
     common : set of str
         The columns that are known to be the same for all units in each period.
-    surveyed : bool
-        Whether finding these took a pass over the table.
     progress
         How the passes show theirs.
     """
@@ -97,7 +95,7 @@ class Store:
         keys = [key.name for key in (request.unit, request.time) if key.level is None]
         self._columns = list(dict.fromkeys([*keys, *self._inputs]))
         self._pieces = table.pieces(self._columns, request.time.name)
-        survey, self.surveyed = self._survey(self._questions(), thorough=False)
+        survey = self._survey(self._questions(), thorough=False)
         self._sizes, self.common = survey.rows, survey.common | {str(request.time.name)}
         times = stack_values(survey.periods)
         self.grid = self._read_keys(None, times.drop_duplicates(), request.ordered)
@@ -144,15 +142,15 @@ class Store:
             self.table.name_unreadable(self._columns)
             raise DataError(str(error)) from None
 
-    def _survey(self, questions: Questions, thorough: bool) -> tuple[Survey, bool]:
+    def _survey(self, questions: Questions, thorough: bool) -> Survey:
         with self._naming_files():
             found = questions.ask(self._pieces, self._engine(), thorough) if self._pieces else None
-        if found is None or not sum(found[0].rows):
+        if found is None or not sum(found.rows):
             raise DataError("The data has 0 rows; it must have at least 1.")
         return found
 
     def _all_units(self) -> pd.Series:
-        units = self._survey(Questions(self._request.unit, self._request.time), thorough=True)[0].units
+        units = self._survey(Questions(self._request.unit, self._request.time), thorough=True).units
         assert units is not None
         return units
 
@@ -205,18 +203,19 @@ class Store:
     def routes(self, width: int) -> Routes:
         """Cut the periods into blocks, for work on ``width`` columns at once."""
         overlap, total = (1 if self._request.initial else 0), len(self.grid.periods)
-        size = min(_BLOCK_VALUES // (self.skeleton.n * width), -(-total // _FEWEST_BLOCKS))
-        size = size - size % _LANES if size > _LANES else max(size, 1)
+        most, share = _BLOCK_VALUES // (self.skeleton.n * width), -(-total // _FEWEST_BLOCKS)
+        most = most - most % _LANES if most > _LANES else max(most, 1)
+        size = min(most, share + -share % _LANES if share > _LANES else share)
         starts = range(overlap, max(total, overlap + 1), size)
         spans = [Span(start - overlap, start, min(start + size, total)) for start in starts]
         return Routes(self._pieces, self._sizes, self._periods, spans)
 
     def run(self, job: Job, routes: Routes, label: str) -> Any:
-        """Make a pass, and merge what the job gives for each block."""
+        """Make a pass, and let the job, which is also a `Merger`, merge what it gives for each block."""
         engine = self._engine()
         try:
             with self._naming_files(), engine.sharing(job) as handle:
-                return engine.merged(routes.blocks(guarded_task, handle, job.coder), label)
+                return engine.merged(routes.blocks(guarded_task, handle, job.coder), label, merger=handle)
         except Faulty:
             pass
         self._diagnose("The data changed while it was being read. Make the model again.")

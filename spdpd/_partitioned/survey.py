@@ -138,6 +138,8 @@ class Questions:
         names = [*self.inputs, *self.doubtful]
         keys = [self.time] if names or known is None else []
         keys += [self.unit] if with_units else []
+        if group is not None and known is not None and not keys and not self.evaluators:
+            return Survey([group.rows], [known])
         frame = load(piece, list(dict.fromkeys([*(key.name for key in keys), *names])))
         if not len(frame):
             return Survey([0], [self.time.of(frame)])
@@ -161,11 +163,8 @@ class Questions:
         periods = [label.iloc[0] for label in labels if label is not None and not label.hasnans]
         return [period == periods[0] for period in periods] if len(periods) == len(pieces) else None
 
-    def ask(self, pieces: Sequence[Any], engine: Engine, thorough: bool) -> tuple[Survey, bool]:
-        """Survey a table, and tell whether that took a pass over it.
-
-        Unless ``thorough``, one period may stand for all in listing the units.
-        """
+    def ask(self, pieces: Sequence[Any], engine: Engine, thorough: bool) -> Survey:
+        """Survey a table. Unless ``thorough``, one period may stand for all in listing the units."""
         first = None if thorough else self._first_period(pieces)
         quick = first is not None and not self.evaluators and not self.doubtful
         jobs = zip(pieces, first or [True] * len(pieces), strict=True)
@@ -182,4 +181,4 @@ class Questions:
                     f"The {key.role} column {key.title!r} is missing in {count(missing.rows, 'row')}, first "
                     f"in {missing.first}. Fill it in, or remove those rows."
                 )
-        return found, not quick
+        return found

@@ -10,9 +10,10 @@ import numpy as np
 from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._linalg.blocks import inner
 from spdpd._linalg.operators import EXACTLY
-from spdpd._results.blocked import reduced_form, within_task
+from spdpd._results.blocked import reduced_form, within_from, within_task
 from spdpd._results.fitted import Fitted
 from spdpd._results.prediction import cells_of, spread, systematic_part
+from spdpd._structure.periods import PeriodEffects
 from spdpd._types import Array
 
 # Values whose spread is below this share of their size differ only by rounding and by the error of a solve.
@@ -56,7 +57,11 @@ def rsquared(fitted: Fitted) -> RSquared:
 
 def _from_blocks(fitted: Fitted, design: BlockedDesign) -> RSquared:
     structure, params = fitted.structure, fitted.params
-    within = design.reduce(within_task(design, structure, params)) / design.y.size
+    if design.products is not None and design.lag is None and structure.periods == PeriodEffects():
+        within = within_from(design.products, [params[name] for name in design.x])
+    else:
+        within = design.reduce(within_task(design, structure, params))
+    within = within / design.y.size
     prediction = reduced_form(structure.lag_space, params, design.means.combination(params), EXACTLY)
     means = np.hstack([design.means.y, prediction]).T
     between = np.cov(means, bias=True)
