@@ -115,10 +115,15 @@ class Corrections:
             return None
         return fixed if np.isfinite(fixed.covariance("information")).all() else None
 
+    def _expect_shift(self) -> None:
+        """In blocks, let the pass for the fixed-T estimates also serve the analytic correction."""
+        if isinstance(self.design, BlockedDesign) and self.design.lag is not None:
+            self.design.expect(lag_task(self.design, self.structure, self.found.params, self._shift_tracer()))
+
     def _choose(self) -> Corrected:
         fault = self._too_short()
-        if fault is None and isinstance(self.design, BlockedDesign) and self.design.lag is not None:
-            self.design.expect(lag_task(self.design, self.structure, self.found.params, self._shift_tracer()))
+        if fault is None:
+            self._expect_shift()
         fixed = self._benchmark()
         if fixed is None:
             return self._analytic().noting(_UNCHECKED)
@@ -130,9 +135,12 @@ class Corrections:
         return fixed.noting(Note(f"The analytic correction does not hold here, as {fault}."))
 
     def _checked_analytic(self) -> Corrected:
-        analytic, fault = self._analytic(), self._too_short()
-        if fault is None:
-            fixed = self._benchmark()
+        fault = self._too_short()
+        if fault is not None:
+            analytic = self._analytic()
+        else:
+            self._expect_shift()
+            fixed, analytic = self._benchmark(), self._analytic()
             if fixed is None:
                 return analytic.noting(_UNCHECKED)
             fault = _disagreement(analytic, fixed)
