@@ -85,17 +85,17 @@ class Run:
     seconds: float
     first_pass: float
     bare: float
-    rsquared: float
+    summary: float
     client: float
     worker: float
-    # The processor time of all workers, and of the client with its scheduler.
+    # The processor time of all workers, and of the thread that calls the fit.
     work: float
     serial: float
     estimates: pd.DataFrame
 
 
 def run(folder: Path, units: int, workers: int, whole: bool) -> Run:
-    """Fit on a new cluster. With ``whole``, also time a bare read by the same workers, and R-squared."""
+    """Fit on a new cluster. With ``whole``, also time a bare read by the same workers, and the summary."""
     from distributed import Client, LocalCluster
 
     # Whatever the machine's memory, the files are not read whole.
@@ -108,13 +108,13 @@ def run(folder: Path, units: int, workers: int, whole: bool) -> Run:
         warm_up(files[0])
         before, own, start = (
             sum(client.run(time.process_time).values()),
-            time.process_time(),
+            time.thread_time(),
             time.perf_counter(),
         )
         model = spdpd.FixedEffects(FORMULA, folder, weights, **KEYS)
         first_pass = time.perf_counter() - start
         fit = model.fit(progress=False)
-        seconds, serial = time.perf_counter() - start, time.process_time() - own
+        seconds, serial = time.perf_counter() - start, time.thread_time() - own
         work = sum(client.run(time.process_time).values()) - before
         start = time.perf_counter()
         if whole:
@@ -122,8 +122,8 @@ def run(folder: Path, units: int, workers: int, whole: bool) -> Run:
         bare, start = time.perf_counter() - start, time.perf_counter()
         if whole and workers > 1:
             fit.summary()
-        rsquared, worker = time.perf_counter() - start, max(client.run(peak).values())
-        return Run(seconds, first_pass, bare, rsquared, peak(), worker, work, serial, fit.tidy())
+        summary, worker = time.perf_counter() - start, max(client.run(peak).values())
+        return Run(seconds, first_pass, bare, summary, peak(), worker, work, serial, fit.tidy())
 
 
 def apart(function, *arguments):
@@ -176,8 +176,10 @@ def section(units: int = UNITS, periods: int = PERIODS) -> str:
         + table(header, rows)
         + f"\n\nTwo workers are {one.seconds / two.seconds:.2f} times as fast as one. With one, the worker "
         f"takes {1e9 * one.work / (units * periods):.0f} ns of processor time for each row, and the client "
-        f"{1e6 * one.serial / units:.1f} µs for each unit. With two, making the model takes "
-        f"{two.first_pass:.1f} s of the fit, and the pass for R-squared a further {two.rsquared:.1f} s. "
+        f"{1e6 * one.serial / units:.1f} µs for each unit while the worker waits. With two, making the model "
+        f"takes {two.first_pass:.1f} s of the fit, and the summary a further {two.summary:.1f} s. "
+        f"{periods / few:.0f} times the periods take {two.worker / shorter.worker:.2f} times the memory in a "
+        f"worker, and {two.client / shorter.client:.2f} times in the client. "
         f"`spatial_lag` is {lag['estimate']:.5f} ({lag['std_error']:.5f}) for a true {LAG}; the estimates on "
         f"one worker and on two are {same}."
     )

@@ -46,6 +46,7 @@ class _Pass(Merger):
         return self.assembler.coder
 
     def __call__(self, span: Span, parts: Iterable[Rows]) -> tuple[Any, ...]:
+        self.room.suit(span.end - span.first)
         with self.room.lending():
             block = self.assembler.block(span, parts, self.room)
             return tuple(task(block) for task in self.tasks)

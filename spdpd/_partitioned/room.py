@@ -17,24 +17,22 @@ from spdpd._types import Array
 
 # The system's allocator keeps smaller pieces at hand itself.
 _LEAST_BYTES = 2**20
-# A buffer serves a shorter last block too, but is not lent to what would waste more of it than this.
-_MOST_WASTE = 0.3
 
 
 class _Buffer:
     """Bytes that are lent to one array at a time, until it and all its views are gone."""
 
     def __init__(self, size: int) -> None:
-        self.size, self._bytes = size, np.empty(size, np.uint8)
+        self._bytes = np.empty(size, np.uint8)
         self._borrower: weakref.ref[Array] | None = None
 
-    def serves(self, size: int) -> bool:
-        free = self._borrower is None or self._borrower() is None
-        return free and (1 - _MOST_WASTE) * self.size <= size <= self.size
+    @property
+    def free(self) -> bool:
+        return self._borrower is None or self._borrower() is None
 
-    def lend(self, size: int) -> Array:
-        # The views of a slice would refer to the whole, and pass the slice over.
-        array = np.frombuffer(self._bytes.data, np.uint8, size)
+    def lend(self) -> Array:
+        # Views of a plain view would refer to the bytes themselves, and not keep the borrower alive.
+        array = np.frombuffer(self._bytes.data, np.uint8)
         self._borrower = weakref.ref(array)
         return array
 
@@ -43,7 +41,8 @@ class Room(threading.local):
     """The buffers of one pass, and the rows that it last read. Each thread has its own."""
 
     def __init__(self) -> None:
-        self._buffers: list[_Buffer] = []
+        self._buffers: dict[int, list[_Buffer]] = {}
+        self._periods = 0
         self._parts: list[Rows] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,11 +51,16 @@ class Room(threading.local):
     def _bytes(self, size: int) -> Array:
         if size < _LEAST_BYTES:
             return np.empty(size, np.uint8)
-        fitting = [buffer for buffer in self._buffers if buffer.serves(size)]
-        if not fitting:
-            fitting = [_Buffer(size)]
-            self._buffers += fitting
-        return min(fitting, key=lambda buffer: buffer.size).lend(size)
+        buffers = self._buffers.setdefault(size, [])
+        buffer = next((one for one in buffers if one.free), None)
+        if buffer is None:
+            buffers.append(buffer := _Buffer(size))
+        return buffer.lend()
+
+    def suit(self, periods: int) -> None:
+        """Give up the buffers of a block of another length, which would lie idle beside the new ones."""
+        if periods != self._periods:
+            self._buffers, self._periods = {}, periods
 
     @contextmanager
     def lending(self) -> Iterator[None]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any, NoReturn
 
 import numpy as np
@@ -203,9 +204,9 @@ class Store:
     def routes(self, width: int) -> Routes:
         """Cut the periods into blocks, for work on ``width`` columns at once."""
         overlap, total = (1 if self._request.initial else 0), len(self.grid.periods)
-        most, share = _BLOCK_VALUES // (self.skeleton.n * width), -(-total // _FEWEST_BLOCKS)
+        most, share = _BLOCK_VALUES // (self.skeleton.n * width), ceil(total / _FEWEST_BLOCKS)
         most = most - most % _LANES if most > _LANES else max(most, 1)
-        size = min(most, share + -share % _LANES if share > _LANES else share)
+        size = min(most, _LANES * ceil(share / _LANES) if share > _LANES else share)
         starts = range(overlap, max(total, overlap + 1), size)
         spans = [Span(start - overlap, start, min(start + size, total)) for start in starts]
         return Routes(self._pieces, self._sizes, self._periods, spans)
