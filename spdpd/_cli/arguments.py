@@ -57,6 +57,10 @@ class UsageError(ValueError):
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments") and ".parquet" in message:
+            raise UsageError(
+                "DATA is one path. Name the folder, or put a pattern in quotes: 'panel/*.parquet'."
+            )
         raise UsageError(f"{message}. See '{self.prog} --help'.")
 
 
@@ -67,7 +71,9 @@ def flag(option: str) -> str:
 
 def _add_fit(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "data", metavar="DATA", help="a long table: CSV, TSV, Stata, Excel, or a Parquet file or folder"
+        "data",
+        metavar="DATA",
+        help="a long table: CSV, TSV, Stata, Excel, or a Parquet file, folder or pattern",
     )
     parser.add_argument(
         "--weights",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import errno
+import glob
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -31,6 +33,7 @@ _BUFFER = 2**18
 _KEPT_FOOTERS = 16
 # Hive's name for the folder of rows whose key is missing.
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_WILDCARD = re.compile(r"[*?[]")
 _UNNAMED_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
@@ -186,16 +189,40 @@ def _natural(path: Path) -> list[Any]:
     return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
 
 
-def _listed(folder: Path) -> list[Path]:
-    """The data files below a folder. Names that start with _ or . are bookkeeping, such as _SUCCESS."""
+def _is_bookkeeping(name: str, is_folder: bool) -> bool:
+    """As are _SUCCESS and .part-0.crc, but not a folder _year=2001."""
+    return name.startswith(("_", ".")) and not (is_folder and "=" in name)
 
+
+def _below(folder: Path) -> list[Path]:
     def refuse(error: OSError) -> None:
         raise error
 
     found = []
     for root, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        folders[:] = [name for name in folders if "=" in name or not name.startswith(("_", "."))]
-        found += [Path(root, name) for name in names if not name.startswith(("_", "."))]
+        folders[:] = [name for name in folders if not _is_bookkeeping(name, is_folder=True)]
+        found += [Path(root, name) for name in names if not _is_bookkeeping(name, is_folder=False)]
+    return found
+
+
+def _matching(pattern: Path) -> tuple[Path, list[Path]]:
+    """The folder in which a pattern starts, and the files that it matches or that are in folders it does."""
+    # A folder that exists means itself, even with brackets in its name.
+    folder = next(parent for parent in pattern.parents if parent.is_dir())
+    found: list[Path] = []
+    for name in glob.glob(str(pattern.relative_to(folder)), root_dir=folder, recursive=True):
+        path, (*parents, last) = folder / name, Path(name).parts
+        if any(_is_bookkeeping(parent, is_folder=True) for parent in parents):
+            continue
+        if not _is_bookkeeping(last, path.is_dir()):
+            found += _below(path) if path.is_dir() else [path]
+    if not found:
+        raise FileNotFoundError(errno.ENOENT, "No file matches this pattern", str(pattern))
+    return folder, list(dict.fromkeys(found))
+
+
+def _data_files(found: list[Path], folder: Path) -> list[Path]:
+    """Those that are named as Parquet files, in order."""
     files = sorted((path for path in found if path.suffix.lower() in (*SUFFIXES, "")), key=_natural)
     if not files:
         raise DataError(f"{folder}: this folder holds no Parquet files. Name a file, or a folder that does.")
@@ -220,8 +247,19 @@ def _with_keys(files: list[_File], folder: Path) -> list[_File]:
     ]
 
 
+def _files_at(path: Path) -> list[_File]:
+    if path.is_dir():
+        folder, found = path, _below(path)
+    elif _WILDCARD.search(str(path)) and not os.path.lexists(path):
+        folder, found = _matching(path)
+    else:
+        path.stat()
+        return [_File.open(path)]
+    return _with_keys([_File.open(one) for one in _data_files(found, folder)], folder)
+
+
 class ParquetData:
-    """The table in a Parquet file or folder, of which only the footers have been read.
+    """The table in a Parquet file, a folder or the files that match a pattern. Only the footers are read.
 
     Attributes
     ----------
@@ -236,11 +274,7 @@ class ParquetData:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         _register_pandas_types()
         self.path = Path(path).expanduser()
-        self.path.stat()
-        if self.path.is_dir():
-            self._files = _with_keys([_File.open(one) for one in _listed(self.path)], self.path)
-        else:
-            self._files = [_File.open(self.path)]
+        self._files = _files_at(self.path)
         self._files = [file for file in self._files if file.metadata.num_rows] or self._files[:1]
         names = (name for file in self._files for name in (*file.schema.names, *file.keys))
         self.columns = list(dict.fromkeys(names))

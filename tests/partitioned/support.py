@@ -37,6 +37,17 @@ def by_period(data, time="time"):
     return in_parts([part for _, part in data.groupby(time)])
 
 
+def counting(parts):
+    """The same table, and a list that gets the length of each partition that is read."""
+    reads = []
+
+    def counted(part):
+        reads.append(len(part))
+        return part
+
+    return parts.map_partitions(counted, meta=parts._meta), reads
+
+
 def shuffled(data, parts=8):
     """Rows in any order, in partitions of uneven sizes, the first and another of them empty."""
     rng = np.random.default_rng(3)

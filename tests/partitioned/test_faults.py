@@ -1,12 +1,24 @@
 """Bad data gets the errors that it gets in memory, and what cannot work is refused before any reading."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import spdpd
 from spdpd import Dynamic, FixedEffects, GeneralizedMoments
-from tests.partitioned.support import DATA, KEYS, W, by_period, in_parts, message, shuffled, write_by_period
+from tests.partitioned.support import (
+    DATA,
+    KEYS,
+    W,
+    by_period,
+    counting,
+    in_parts,
+    message,
+    shuffled,
+    write_by_period,
+)
 
 pytest.importorskip("dask.dataframe")
 
@@ -118,10 +130,15 @@ def test_a_term_that_reads_other_rows_in_a_less_usual_way_is_refused_too():
     assert "depends on other rows" in error_of(by_period(SMALL), formula="y ~ I(x / np.linalg.norm(x))")
 
 
-@pytest.mark.parametrize("options", [{"clusters": "kind"}, {"cov_type": "driscoll-kraay"}])
-def test_the_sandwiches_of_irregular_panels_are_refused(options):
-    model = FixedEffects("y ~ x", by_period(SMALL), W, **KEYS)
-    assert "needs all residuals at once" in message(lambda: model.fit(**options))
+@pytest.mark.parametrize("kind", [FixedEffects, spdpd.Pooled, spdpd.RandomEffects, Dynamic])
+def test_the_sandwiches_of_irregular_panels_are_refused_without_further_reading(kind):
+    parts, reads = counting(by_period(SMALL))
+    model = kind("y ~ x", parts, W, **KEYS)
+    assert reads
+    reads.clear()
+    for options in ({"clusters": "kind"}, {"cov_type": "driscoll-kraay"}, {"lags": 1}):
+        assert "needs all residuals at once" in message(partial(model.fit, **options))
+    assert not reads
 
 
 def test_an_error_of_the_callers_graph_is_passed_on_in_a_line():

@@ -9,7 +9,18 @@ import pytest
 
 import spdpd
 from spdpd import Dynamic, FixedEffects, GeneralizedMoments, Pooled, RandomEffects
-from tests.partitioned.support import DATA, KEYS, W, assert_same, by_period, draw, in_parts, message, shuffled
+from tests.partitioned.support import (
+    DATA,
+    KEYS,
+    W,
+    assert_same,
+    by_period,
+    counting,
+    draw,
+    in_parts,
+    message,
+    shuffled,
+)
 
 pytest.importorskip("dask.dataframe")
 pytestmark = pytest.mark.filterwarnings("ignore::spdpd.SpdpdWarning")
@@ -82,7 +93,10 @@ def test_a_large_map_whose_solves_are_iterative(model):
     data.loc[data["time"] == 2, "x"] = np.sin(np.arange(weights.n) / 2000)
     models = both(model, data=data, parts=by_period(data), weights=weights)
     options = {"bias_correction": None} if model is Dynamic else {}
-    assert_same(*(one.fit(**options) for one in models))
+    fit, expected = (one.fit(**options) for one in models)
+    assert_same(fit, expected)
+    for name in ("rsquared", "rsquared_within", "rsquared_between"):
+        assert getattr(fit, name) == pytest.approx(getattr(expected, name), abs=5e-5)
 
 
 def test_unequal_variances_are_noted_on_a_large_map_too():
@@ -161,13 +175,7 @@ def test_the_units_may_be_the_index_and_the_periods_dates():
     ("model", "cov_type"), [(FixedEffects, "qml"), (RandomEffects, "clustered"), (GeneralizedMoments, "qml")]
 )
 def test_a_fit_and_its_summary_take_three_passes(model, cov_type):
-    reads = []
-
-    def counted(part):
-        reads.append(len(part))
-        return part
-
-    parts = by_period(DATA).map_partitions(counted, meta=DATA.iloc[:0])
+    parts, reads = counting(by_period(DATA))
     fit = model("y ~ center(x) + z", parts, W, **KEYS, lag=True, durbin=True).fit(cov_type)
     fit.summary(), fit.to_json(), fit.impacts(), fit.resids, fit.estimated_effects
     assert sum(reads) == 3 * len(DATA)

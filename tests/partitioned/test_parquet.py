@@ -94,15 +94,45 @@ def test_a_saved_index_names_the_units_and_periods(tmp_path, monkeypatch):
     pd.testing.assert_series_equal(FixedEffects("y ~ x", path, W).fit().resids.compute(), expected.resids)
 
 
-def test_files_by_period_take_two_passes_over_the_needed_columns(tmp_path, small_memory, monkeypatch):
-    folder, reads, read = write_by_period(SORTED, tmp_path), [], RowGroup.read
+@pytest.fixture
+def reads(monkeypatch):
+    """The name of a column, for each time that it is read from a row group."""
+    names, read = [], RowGroup.read
 
     def counted(group, columns, indexed=False):
-        reads.extend(columns)
+        names.extend(columns)
         return read(group, columns, indexed)
 
     monkeypatch.setattr(RowGroup, "read", counted)
-    fit = FixedEffects("y ~ x", folder, W, **KEYS, durbin=True).fit("qml")
+    return names
+
+
+@pytest.mark.filterwarnings("ignore::spdpd.SpdpdWarning")
+@pytest.mark.parametrize(
+    ("model", "options", "fit_options", "passes"),
+    [
+        (FixedEffects, {}, {}, 2),
+        (FixedEffects, {"effects": "twoway", "error": True}, {}, 2),
+        (FixedEffects, {"lag": False, "error": True}, {}, 1),
+        (spdpd.GeneralizedMoments, {"lag": True}, {}, 2),
+        (Dynamic, {}, {}, 3),
+        (Dynamic, {}, {"bias_correction": "analytic"}, 3),
+        (Dynamic, {}, {"bias_correction": "analytic", "cov_type": "clustered"}, 3),
+        (Dynamic, {}, {"bias_correction": "fixed-T", "cov_type": "clustered"}, 2),
+    ],
+)
+def test_the_passes_of_a_fit_serve_its_summary_too(
+    model, options, fit_options, passes, tmp_path, small_memory, reads
+):
+    fit = model("y ~ x", write_by_period(SORTED, tmp_path), W, **KEYS, **options).fit(**fit_options)
+    summary = str(fit.summary())
+    # The first period of a dynamic model has only an outcome.
+    assert reads.count("x") == passes * (8 if model is Dynamic else 9)
+    assert summary == str(model("y ~ x", SORTED, W, **KEYS, **options).fit(**fit_options).summary())
+
+
+def test_files_by_period_take_two_passes_over_the_needed_columns(tmp_path, small_memory, reads):
+    fit = FixedEffects("y ~ x", write_by_period(SORTED, tmp_path), W, **KEYS, durbin=True).fit("qml")
     assert_same(fit, FixedEffects("y ~ x", SORTED, W, **KEYS, durbin=True).fit("qml"))
     assert set(reads) == {"unit", "x", "y"}
     assert reads.count("x") == reads.count("y") == 2 * 9
@@ -178,6 +208,22 @@ def test_paths_that_hold_no_parquet(tmp_path):
         fit(tmp_path)
 
 
+@pytest.mark.parametrize("pattern", ["*/*.parquet", "year=200[12]", "**/*.parquet", "**", "*"])
+def test_a_pattern_reads_the_files_that_it_matches(pattern, tmp_path, monkeypatch):
+    like_spark(folder := tmp_path / "panel [final]")
+    for limit in (2**40, 1):
+        monkeypatch.setattr("spdpd._partitioned.opening.limit", lambda limit=limit: limit)
+        assert_same(FixedEffects("y ~ x + z + kind + year", folder / pattern, NAMED, **KEYS).fit(), EXPECTED)
+
+
+def test_a_pattern_leaves_the_other_files_out_and_must_match_some(tmp_path, monkeypatch):
+    monkeypatch.chdir(write_by_period(SORTED, tmp_path))
+    expected = FixedEffects("y ~ x", SORTED[SORTED["time"] < 4], W, **KEYS).fit()
+    assert_same(FixedEffects("y ~ x", "part.[0-3].parquet", W, **KEYS).fit(), expected)
+    with pytest.raises(FileNotFoundError, match=r"No file matches this pattern: '\*.pq'"):
+        FixedEffects("y ~ x", "*.pq", W, **KEYS)
+
+
 @pytest.fixture
 def command(tmp_path):
     write_by_period(SORTED.rename(columns={"x": "X"}), tmp_path / "panel")
@@ -197,12 +243,23 @@ def test_the_command_line_takes_a_folder(memory, command, capsys, monkeypatch):
     assert ("Pass 1 over the data" in err) == (memory != "1")
 
 
-def test_the_command_line_refuses_early_what_blocks_cannot_give(command, capsys, small_memory, tmp_path):
+def test_the_command_line_takes_a_pattern_in_quotes(command, capsys, small_memory):
+    _, folder, *flags = command
+    assert main(["fit", f"{folder}/part.[0-3].parquet", *flags, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["nobs"] == 4 * W.n
+    assert main(["fit", f"{folder}/part.0.parquet", f"{folder}/part.1.parquet", *flags]) == 2
+    assert "in quotes" in capsys.readouterr().err
+
+
+def test_the_command_line_refuses_before_any_reading(command, capsys, small_memory, tmp_path, reads):
     for arguments, reason in (
         ([*command, "--clusters", "v"], "all residuals"),
+        ([*command, "--cov-type", "driscoll-kraay", "--subset-weights"], "all residuals"),
+        ([*command, "--lags", "2"], "all residuals"),
         ([*command, "--impacts-by", "variable"], "whole panel"),
         (["report", *command[1:], "--output", str(tmp_path / "page.html")], "whole panel"),
     ):
         assert main([*arguments, "--progress"]) != 0
         err = capsys.readouterr().err
         assert reason in err and "Pass 1" not in err
+    assert not reads
