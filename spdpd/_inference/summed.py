@@ -114,10 +114,12 @@ class _SummedScores(Scores):
 
     def linear(self, loading: Kronecker, in_space: Array, in_time: Array) -> Array:
         # The periods are alike, so the loaded innovations are the same in each.
-        loaded = np.zeros((len(in_space), 1))
+        # The solves are as rough as those in memory, so that they leave the same errors.
+        loaded, tolerance = np.zeros((len(in_space), 1)), self.tracer.tolerance
         for (time, space), coefficient in loading.terms.items():
-            loaded += coefficient * apply(space, in_space @ apply(time, in_time.T).mean(axis=0)[:, None])
-        weighted = on_means(self.precision, self.periods).apply(loaded)
+            column = in_space @ apply(time, in_time.T).mean(axis=0)[:, None]
+            loaded += apply(space, coefficient * column, tolerance)
+        weighted = on_means(self.precision, self.periods).apply(loaded, tolerance)
         raw = self.whitener.T.apply(self.projection(weighted) if self.projection else weighted)
         return self.periods * (raw[:, 0] @ self.means)
 

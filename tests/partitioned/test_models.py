@@ -99,6 +99,16 @@ def test_a_large_map_whose_solves_are_iterative(model):
         assert getattr(fit, name) == pytest.approx(getattr(expected, name), abs=5e-5)
 
 
+def test_the_sandwich_of_effects_without_a_spatial_process_on_a_large_map():
+    weights = spdpd.Weights.lattice(101, 101, "rook")
+    data = draw(weights, 3, x=1, z=1, spatial_lag=0.3, spatial_error=0.4, sigma2_effect=1)
+    # Skewed effects, whose third cumulant meets the solves with their covariance.
+    data["y"] += np.random.default_rng(0).exponential(size=weights.n)[data["unit"]]
+    options = {"error": True, "structure": "anselin"}
+    models = both(RandomEffects, data=data, parts=by_period(data), weights=weights, **options)
+    assert_same(*(one.fit("qml") for one in models))
+
+
 def test_unequal_variances_are_noted_on_a_large_map_too():
     weights = spdpd.Weights.lattice(225, 225, "rook")
     rng = np.random.default_rng(0)
