@@ -39,6 +39,8 @@ class Task(Generic[R]):
     derived: tuple[Any, ...] = field(default=(), compare=False)
     # If not, the unit means need not be sent to the blocks.
     reads_means: bool = True
+    # It holds so many times the usual number of columns, so that its blocks must be shorter.
+    spread: int = field(default=1, compare=False)
     # Other tasks that a pass need not do beside this one, each with how its result follows from this one's.
     answers: tuple[tuple[Task[Any], Callable[[R], Any]], ...] = field(default=(), compare=False)
 

@@ -1,5 +1,7 @@
 """What a fit will ask of a design in blocks, said beforehand so that one pass answers all of it."""
 
+from dataclasses import replace
+
 from spdpd._inference.martingale import terms_task
 from spdpd._inference.summed import powers_task
 from spdpd._likelihood.blocks import BlockedDesign
@@ -7,6 +9,9 @@ from spdpd._likelihood.design import Design
 from spdpd._results.blocked import within_task
 from spdpd._structure.names import Values
 from spdpd._structure.structure import Structure
+
+# The units' terms, with the fronts of their selected inverse, take some sixty columns for a design of four.
+_CLUSTERED_SPREAD = 3
 
 
 def expect_rsquared(design: Design, structure: Structure, params: Values) -> None:
@@ -25,5 +30,5 @@ def expect_covariance(cov_type: str, design: Design, structure: Structure, param
     if cov_type == "qml":
         design.expect(powers_task(structure, params))
     elif cov_type == "clustered":
-        design.expect(terms_task(structure, params))
+        design.expect(replace(terms_task(structure, params), spread=_CLUSTERED_SPREAD))
     expect_rsquared(design, structure, params)

@@ -104,7 +104,8 @@ class PartitionedDesign(BlockedDesign):
         self._assembler = Assembler(
             panel.store.coder, panel.space, durbin, intercept, lag, dynamic, dynamic_space, periods
         )
-        self._routes = panel.store.routes(spread * (1 + len(names) + len(panel.extra)) + _SPARE_COLUMNS)
+        self._width = spread * (1 + len(names) + len(panel.extra)) + _SPARE_COLUMNS
+        self._routes = panel.store.routes(self._width)
         self._expected: list[Task[Any]] = []
         self._results: deque[tuple[Task[Any], Any]] = deque(maxlen=_KEPT_RESULTS)
         self._excerpt: Design | None = None
@@ -126,20 +127,22 @@ class PartitionedDesign(BlockedDesign):
 
     def _pass(self, task: Task[R]) -> R:
         """Do a task, and keep the results of those that were expected."""
+        spread = max(one.spread for one in (task, *self._expected))
         expected, self._expected = [other for other in self._expected if other != task], []
         answers = [(other, answer) for other, answer in task.answers if other in expected]
         riders = [other for other in expected if all(other != answered for answered, _ in answers)]
-        result, *further = self._run([task, *riders])
+        result, *further = self._run([task, *riders], spread)
         self._results.extend(zip(riders, further, strict=True))
         self._results.extend((other, answer(result)) for other, answer in answers)
         return result
 
-    def _run(self, tasks: list[Task[Any]]) -> tuple[Any, ...]:
+    def _run(self, tasks: list[Task[Any]], spread: int) -> tuple[Any, ...]:
         assembler = self._assembler
         if not any(task.reads_means for task in tasks):
             assembler = replace(assembler, means=None)
+        routes = self._routes if spread == 1 else self._store.routes(spread * self._width)
         self._passes += 1
-        return self._store.run(_Pass(assembler, tasks), self._routes, f"Pass {self._passes} over the data")
+        return self._store.run(_Pass(assembler, tasks), routes, f"Pass {self._passes} over the data")
 
     def _reached_rows(self) -> Array | slice:
         """The sampled units, and those that the filters draw on for them."""

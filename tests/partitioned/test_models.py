@@ -219,6 +219,15 @@ def test_what_needs_the_whole_panel_says_so():
         assert "needs the whole panel in memory" in message(ask)
 
 
+def test_clustered_errors_take_shorter_blocks(capsys, monkeypatch):
+    # Room for two periods of x, y and two spare columns.
+    monkeypatch.setattr("spdpd._partitioned.store._BLOCK_VALUES", 2 * 4 * W.n)
+    blocks, whole = both(FixedEffects, "y ~ x")
+    for cov_type, count in (("qml", 5), ("clustered", 9)):
+        assert_same(blocks.fit(cov_type, progress=True), whole.fit(cov_type))
+        assert f"over the data: step {count}/{count}" in capsys.readouterr().err
+
+
 def test_progress_is_shown_when_asked_for(capsys):
     model = FixedEffects("y ~ x", THREE, W, **KEYS)
     model.fit(progress=False)
