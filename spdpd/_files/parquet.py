@@ -79,6 +79,18 @@ def _as_frame(table: pa.Table) -> pd.DataFrame:
     return table.to_pandas(date_as_object=False, split_blocks=True, use_threads=False)
 
 
+def _as_arrays(table: pa.Table) -> dict[str, Any]:
+    """The columns as pandas would hold them. Plain numbers skip its conversion, which takes a millisecond."""
+    plain = {
+        name: column.to_numpy()
+        for name, column in zip(table.column_names, table.columns, strict=True)
+        if (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)) and not column.null_count
+    }
+    if len(plain) == table.num_columns:
+        return plain
+    return {str(name): values.array for name, values in _as_frame(table).items()}
+
+
 @dataclass(frozen=True)
 class RowGroup:
     """Rows that can be read alone. ``start`` counts those before them in the whole table.
@@ -106,7 +118,7 @@ class RowGroup:
         found: dict[str, Any] = {}
         if inside:
             table = self._stored_columns(list(dict.fromkeys(self.stored[name] for name in inside)))
-            found = {name: table[self.stored[name]].array for name in inside}
+            found = {name: table[self.stored[name]] for name in inside}
         found |= {name: self.constants[name].array.repeat(self.rows) for name in names if name not in found}
         index: pd.Index = pd.RangeIndex(self.start, self.start + self.rows)
         if indexed and self.levels:
@@ -115,15 +127,19 @@ class RowGroup:
             index = index if index.nlevels > 1 else index.get_level_values(0)
         return pd.DataFrame({name: found[name] for name in columns}, index, copy=False)
 
-    def _stored_columns(self, names: list[str]) -> pd.DataFrame:
+    def _stored_columns(self, names: list[str]) -> dict[str, Any]:
         options = {"buffer_size": _BUFFER, "pre_buffer": False}
         with (
             _reading(self.path),
             parquet.ParquetFile(self.path, metadata=_footer(self.path), **options) as file,
         ):
             if self.number is None:
-                return _as_frame(file.read(names))
-            return _as_frame(file.read_row_group(self.number, names, use_threads=False))
+                table = file.read(names)
+            else:
+                table = file.read_row_group(self.number, names, use_threads=False)
+            if twice := [name for name in names if table.column_names.count(name) > 1]:
+                raise DataError(f"{self.path}: several columns are named {twice[0]!r}. Rename all but one.")
+            return _as_arrays(table)
 
     def encoded(self, name: str) -> tuple[str, pa.Buffer] | None:
         """Return a column's type and its bytes as the file has them. Equal ones hold equal values."""
@@ -179,7 +195,7 @@ class _File:
         with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
             raw = pa.types.is_timestamp(kind) and known.physical_type == "INT64" and kind.unit != "s"
             ends = [known.min_raw, known.max_raw] if raw else [known.min, known.max]
-            return _as_frame(pa.table({name: pa.array(ends, kind)}))[name]
+            return pd.Series(_as_arrays(pa.table({name: pa.array(ends, kind)}))[name], name=name)
         return None
 
 
@@ -333,9 +349,6 @@ class ParquetData:
     def read(self, columns: Iterable[str], indexed: bool = True) -> pd.DataFrame:
         """Read whole columns; with ``indexed``, on the index that pandas saved."""
         columns = list(dict.fromkeys(columns))
-        for file in self._files:
-            if twice := [name for name in columns if file.schema.names.count(name) > 1]:
-                raise DataError(f"{file.path}: several columns are named {twice[0]!r}. Rename all but one.")
         firsts = [next(groups) for _, groups in groupby(self.groups(), lambda group: group.path)]
         files = zip(firsts, self._files, strict=False)
         parts = [

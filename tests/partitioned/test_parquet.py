@@ -6,7 +6,9 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 import spdpd
 from spdpd import Dynamic, FixedEffects
@@ -193,6 +195,14 @@ def test_an_unreadable_file_is_named(damage, way, tmp_path, monkeypatch):
     text = message(lambda: FixedEffects("y ~ x", data, W, **KEYS))
     # Dask fills a column that a file lacks with NaN.
     assert "part.5.parquet" in text or ((way, damage) == ("through Dask", "column") and "period 5" in text)
+
+
+@pytest.mark.parametrize("memory", ["1", "0.00005"])
+def test_two_columns_of_one_name(memory, tmp_path, monkeypatch):
+    table = pa.table(SORTED).rename_columns({"z": "x"}).replace_schema_metadata()
+    parquet.write_table(table, path := tmp_path / "panel.parquet", row_group_size=W.n)
+    monkeypatch.setenv("SPDPD_MEMORY_GB", memory)
+    assert "several columns are named 'x'" in message(lambda: FixedEffects("y ~ x", path, W, **KEYS))
 
 
 def test_paths_that_hold_no_parquet(tmp_path):
