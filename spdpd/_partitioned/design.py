@@ -161,9 +161,10 @@ class PartitionedDesign(BlockedDesign):
         result = self._pass(task)
         means, (first, excerpt) = self.reduce(UNIT_MEANS), self.reduce(beginning)
         self._assembler = replace(self._assembler, means=self._design_of(means[:, :, None]))
-        self._first_period, columns = self._design_of(first.values), excerpt.values
+        self._first_period = self._design_of(first.values)
+        columns: Array | list[_SomeRows] = excerpt.values
         if not isinstance(rows, slice):
-            columns = [_SomeRows((n, values.shape[1]), rows, values) for values in columns]
+            columns = [_SomeRows((n, values.shape[1]), rows, values) for values in excerpt.values]
         self._excerpt = self._design_of(columns)
         return result
 

@@ -6,6 +6,7 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -23,16 +24,16 @@ class _Buffer:
     """Bytes that are lent to one array at a time, until it and all its views are gone."""
 
     def __init__(self, size: int) -> None:
-        self._bytes = np.empty(size, np.uint8)
+        self.size, self._bytes = size, np.empty(size, np.uint8)
         self._borrower: weakref.ref[Array] | None = None
 
     @property
     def free(self) -> bool:
         return self._borrower is None or self._borrower() is None
 
-    def lend(self) -> Array:
+    def lend(self, size: int) -> Array:
         # Views of a plain view would refer to the bytes themselves, and not keep the borrower alive.
-        array = np.frombuffer(self._bytes.data, np.uint8)
+        array = np.frombuffer(self._bytes.data, np.uint8, size)
         self._borrower = weakref.ref(array)
         return array
 
@@ -41,8 +42,8 @@ class Room(threading.local):
     """The buffers of one pass, and the rows that it last read. Each thread has its own."""
 
     def __init__(self) -> None:
-        self._buffers: dict[int, list[_Buffer]] = {}
-        self._periods = 0
+        self._buffers: list[_Buffer] = []
+        self._periods = self._longest = 0
         self._parts: list[Rows] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -51,16 +52,19 @@ class Room(threading.local):
     def _bytes(self, size: int) -> Array:
         if size < _LEAST_BYTES:
             return np.empty(size, np.uint8)
-        buffers = self._buffers.setdefault(size, [])
-        buffer = next((one for one in buffers if one.free), None)
-        if buffer is None:
-            buffers.append(buffer := _Buffer(size))
-        return buffer.lend()
+        # Only a short block takes larger buffers: a result that lasts would otherwise tie one up.
+        most = inf if self._periods < self._longest else size
+        fitting = [one for one in self._buffers if one.free and size <= one.size <= most]
+        if not fitting:
+            fitting = [_Buffer(size)]
+            self._buffers += fitting
+        return min(fitting, key=lambda buffer: buffer.size).lend(size)
 
     def suit(self, periods: int) -> None:
-        """Give up the buffers of a block of another length, which would lie idle beside the new ones."""
-        if periods != self._periods:
-            self._buffers, self._periods = {}, periods
+        """Get ready for a block. The buffers of a shorter one would only lie idle beside its own."""
+        self._periods = periods
+        if periods > self._longest:
+            self._buffers, self._longest = [], periods
 
     @contextmanager
     def lending(self) -> Iterator[None]:

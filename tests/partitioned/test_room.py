@@ -25,14 +25,15 @@ def test_bytes_are_lent_again_only_when_no_view_of_them_is_left():
     assert not np.shares_memory(aligned(SHAPE, float), buffer)
 
 
-def test_a_block_of_another_length_frees_the_buffers():
+def test_a_shorter_block_uses_the_buffers_and_a_longer_one_frees_them():
     room = Room()
     room.suit(8)
     with room.lending():
         buffer = weakref.ref(aligned(SHAPE, float).base.base.obj)
-    room.suit(8)
-    assert buffer() is not None
-    room.suit(5)
+        assert not np.shares_memory(aligned((SHAPE[0], 6), float), buffer())
+        room.suit(5)
+        assert np.shares_memory(aligned((SHAPE[0], 7), float), buffer())
+    room.suit(9)
     assert buffer() is None
 
 
