@@ -31,7 +31,7 @@ _SETTLED_WITHOUT_ROOT = 1e-2
 # Scores can be nearly collinear. For scaling steps, each gets this much variance of its own.
 _OWN_VARIANCE = 0.01
 # The secant for the slope of the plane, as a share of the way to the nearer bound, with exact traces and not.
-_EXACT_SECANT, _PROBED_SECANT = 1e-5, 2e-2
+_EXACT_SECANT, _PROBED_SECANT = 1e-5, 5e-3
 # A coordinate this close to a bound, as a share of its range, is on it.
 _ON_BOUND = 5e-5
 # Over this share of the way to a bound the slopes hardly change. On a bound, the way counts as this long.
@@ -201,6 +201,16 @@ class Equations:
                 model, slopes=slopes + np.outer(missed, scaled) / (move @ move), measured=measured
             )
         return Root(model.point, model, False, exists)
+
+    def pooled(self, root: Root, earlier: Model, share: float) -> Root:
+        """The root when independent, earlier probes nearby have this share in the traces."""
+        model, traces = root.model, root.model.traces
+        shift = share * (earlier.expectations(model.point[None])[0] - traces.values)
+        noise = share**2 * earlier.traces.noise + (1 - share) ** 2 * traces.noise
+        traces = replace(traces, values=traces.values + shift, probed=traces.probed + shift, noise=noise)
+        model = replace(model, traces=traces)
+        point, exists = self._step(model)
+        return Root(point, model, root.settled, exists)
 
     def with_slopes(self, model: Model, probes: Probes) -> Model:
         """The model with the slopes of its plane measured, one secant for each coordinate."""

@@ -13,7 +13,7 @@ from spdpd._inference.roots import reaching_slopes
 from spdpd._irregular.equations import Equations, Model, Root
 from spdpd._irregular.likelihood import log_jacobian, log_likelihood
 from spdpd._irregular.meats import Meat, Scores
-from spdpd._irregular.probes import ColouredProbes, FewDirections, Probes, UnitVectors
+from spdpd._irregular.probes import LARGE_MAP_COLOURS, ColouredProbes, FewDirections, Probes, UnitVectors
 from spdpd._irregular.problem import SHRINKAGE, Problem
 from spdpd._irregular.regression import Regression
 from spdpd._irregular.traces import Tracing
@@ -27,15 +27,19 @@ from spdpd._types import Array
 EXACT_CELLS = 2500
 # The aim for three standard deviations of the probes' noise, and the promise, in standard errors.
 _AIM, PROMISE, _DEVIATIONS = 0.045, 0.05, 3
-# Enough to keep neighbours of neighbours apart on a map. More come in multiples of this.
+# Enough to keep neighbours of neighbours apart on a map.
 _FEWEST_COLOURS = 16
 # The colours that a map needs are this many times the share of its observations that are lost.
 # In a panel shorter than the second number, a unit's periods are tied more closely and need more.
 _COLOURS_FOR_ALL, _LONG_PANEL = 800, 8
 # More colours cut the noise at least as more random probes would, and seldom to below this share of that.
 _BEST_GAIN = 0.5
+# Further probes are at least this share of those before, since the error is itself estimated roughly.
+_LEAST_ADDED = 0.3
 # The most colours, and the most cells that all probes of a pass may hold together.
 _MOST_COLOURS, _MOST_ENTRIES = 1024, 1_000_000_000
+# None are added once the passes have had as many as this many of the fullest.
+_FULLEST_PASSES = 1.5
 # Passes stop at a step this short, in standard errors. It is still taken, and with measured
 # slopes is good to half a per cent.
 _EXACT_STEP, _CLOSE_STEP, _PROBED_STEP, _SAMPLE_STEP = 1e-7, 0.01, 2.0, 3.0
@@ -64,34 +68,41 @@ def first_probes(equations: Equations, settings: Settings) -> Probes:
         return FewDirections(problem, exhaustive)
     if exhaustive:
         return UnitVectors(problem, exhaustive, controlled)
-    return ColouredProbes(problem, _first_colours(equations), settings.seed, controlled)
-
-
-def _first_colours(equations: Equations) -> int:
-    """As many as a moderate coefficient needs: the noise grows with what Q takes beside the unit effects."""
-    problem = equations.problem
-    cells = problem.y.size
+    cells, rank = problem.y.size, equations.regression(np.zeros(len(problem.names))).projection.rank
     balanced = cells - problem.shape[0] if problem.nuisance.unit_effects else cells
-    lost = 1 - equations.regression(np.zeros(len(problem.names))).projection.rank / balanced
-    return _affordable(problem, _COLOURS_FOR_ALL * lost * max(1, _LONG_PANEL / problem.shape[1]))
+    # As many as a moderate coefficient needs: the noise grows with what Q takes beside the unit effects.
+    colours = _COLOURS_FOR_ALL * (1 - rank / balanced) * max(1, _LONG_PANEL / problem.shape[1])
+    if not controlled:
+        probed = rank
+    elif problem.dynamic:
+        probed = cells - rank
+    else:
+        probed = balanced - rank
+    return ColouredProbes(problem, _affordable(problem, colours), settings.seed, controlled, probed)
+
+
+def _most_colours(problem: Problem) -> int:
+    return min(_MOST_COLOURS, _MOST_ENTRIES // problem.y.size)
 
 
 def _affordable(problem: Problem, colours: float) -> int:
-    most = min(_MOST_COLOURS, _MOST_ENTRIES // problem.y.size)
-    return _FEWEST_COLOURS * max(1, min(int(colours / _FEWEST_COLOURS) + 1, most // _FEWEST_COLOURS))
+    most = _most_colours(problem)
+    # Any other number would leave a large map only half of its colours, and more noise than fewer probes.
+    step = LARGE_MAP_COLOURS if min(colours, most) >= LARGE_MAP_COLOURS else _FEWEST_COLOURS
+    return step * max(1, min(int(colours / step) + 1, most // step))
 
 
-def _more_probes(probes: Probes, error: float, seed: int) -> Probes | None:
-    """Probes that should bring the error to the aim; None if it is there, or no more are affordable."""
+def _more_probes(probes: Probes, taken: int, error: float) -> Probes | None:
+    """What to add to the probes ``taken``; None if the error is at the aim, or no more are affordable."""
+    problem = probes.problem
     if not isinstance(probes, ColouredProbes) or not error > _AIM:
         return None
-    problem = probes.problem
-    colours = _affordable(problem, probes.count * (error / _AIM) ** 2)
-    if colours <= probes.count:
+    if taken > _FULLEST_PASSES * _most_colours(problem):
         return None
-    if 2 * colours >= problem.present.sum():
+    colours = _affordable(problem, max(taken * ((error / _AIM) ** 2 - 1), _LEAST_ADDED * taken))
+    if 2 * (taken + colours) >= problem.present.sum():
         return UnitVectors(problem, exhaustive=True, controlled=probes.controlled)
-    return ColouredProbes(problem, colours, seed, probes.controlled)
+    return probes.further(colours)
 
 
 def check_identified(equations: Equations) -> None:
@@ -283,12 +294,14 @@ def estimate(equations: Equations, meat: Meat, settings: Settings) -> Solution:
     root, rivals = _best_root(equations, probes, meat.by_cell)
     model = equations.with_slopes(root.model, probes.sample())
     sandwich = Sandwich(equations, model, root.point, probes, meat, settings.seed)
-    error = sandwich.error(model)
-    while more := _more_probes(probes, error, settings.seed):
+    error, taken = sandwich.error(model), probes.count
+    while more := _more_probes(probes, taken, error):
+        probes, share = more, 0.0 if more.exact else taken / (taken + more.count)
         # The next estimate of the error may be small by luck, which would end the loop.
-        least = _BEST_GAIN * error * (probes.count / more.count) ** 0.5 if not more.exact else 0.0
-        probes = more
+        least, taken = _BEST_GAIN * error * share**0.5, taken + more.count
         root = _from_slopes(equations, root.point, probes, model.slopes, meat.by_cell)
+        if share:
+            root = equations.pooled(root, model, share)
         model = equations.with_slopes(root.model, probes.sample())
         if not root.model.measured:
             sandwich = Sandwich(equations, model, root.point, probes, meat, settings.seed)

@@ -19,6 +19,7 @@ from spdpd._irregular.filter import Filter
 from spdpd._irregular.problem import Problem
 from spdpd._irregular.projection import Projection, SectionProjection
 from spdpd._linalg.coloured import colours_of
+from spdpd._linalg.iteration import SINGLE_TOLERANCE
 from spdpd._linalg.operators import EXACTLY
 from spdpd._linalg.probes import signs
 from spdpd._types import Array
@@ -28,11 +29,16 @@ from spdpd._types import Array
 _BLOCK_ENTRIES, _NARROWEST = 2_400_000, 2
 # The relative accuracy of solves on random probes. What they leave out is mostly far entries.
 RANDOM_TOLERANCE = 3e-3
+# Solves on probes of the traces are tightened until their tolerance, times the probed rank over the root of
+# the cells, is this. They then move an estimate by up to a third of it, in standard errors.
+_SOLVE_BIAS = 0.02
+# The traces' slopes are secants, and need this much at any size.
+_SLOPE_TOLERANCE = 3e-4
 # Colours are probed again with other signs to tell the noise: this many, or as many as hold that many cells
 # in all, since on a small map the noise comes from a few colours.
 _REPEATED, _REPEATED_ENTRIES = 12, 400_000
 # Colouring takes time in proportion to the colours. A large map gets at most so many, each split at random.
-_LARGE_MAP_COLOURS, _SMALL_MAP = 32, 1000
+LARGE_MAP_COLOURS, _SMALL_MAP = 32, 1000
 # A rough pass looks at this many cells in all, over its probes, or at one colour if that is more.
 _SAMPLE_ENTRIES = 1_200_000
 
@@ -149,23 +155,29 @@ class ColouredProbes(Probes):
 
     The units are coloured so that those of one colour are far apart, and each period turns the colours by
     its own step. So neither neighbours nor one unit's periods share a probe, and those hold most of Q K.
+    ``probed`` is the rank of what they sum over.
     """
 
     exact = False
-    tolerance = RANDOM_TOLERANCE
 
-    def __init__(self, problem: Problem, colours: int, seed: int, controlled: bool) -> None:
+    def __init__(self, problem: Problem, colours: int, seed: int, controlled: bool, probed: float) -> None:
         super().__init__(problem, exhaustive=False, controlled=controlled)
-        self.count, self._seed = colours, seed
-        self._used, self._repeated = (
-            colours,
-            min(colours, max(_REPEATED, _REPEATED_ENTRIES // problem.y.size)),
-        )
+        self.count, self._seed, self._stream, self._probed = colours, seed, 0, probed
+        self._repeated = min(colours, max(_REPEATED, _REPEATED_ENTRIES // problem.y.size))
+        # Noise averages out, but what the solves leave adds up over that rank.
+        tolerance = _SOLVE_BIAS * problem.y.size**0.5 / max(probed, 1)
+        self.tolerance = min(max(tolerance, SINGLE_TOLERANCE), _SLOPE_TOLERANCE)
+
+    def further(self, colours: int) -> ColouredProbes:
+        """Probes with this many colours, whose signs are independent of these and of all before."""
+        others = ColouredProbes(self.problem, colours, self._seed, self.controlled, self._probed)
+        others._stream = self._stream + 1
+        return others
 
     @cached_property
     def _unit_colours(self) -> Array:
         home = self.problem.home
-        count = self.count if home.n <= _SMALL_MAP else gcd(self.count, _LARGE_MAP_COLOURS)
+        count = self.count if home.n <= _SMALL_MAP else gcd(self.count)
 
         splits = np.random.default_rng([self._seed, 7]).integers(self.count // count, size=home.n)
         return colours_of([home], count) + count * splits
@@ -175,13 +187,16 @@ class ColouredProbes(Probes):
 
     @cached_property
     def _sample(self) -> Probes:
-        fewer = ColouredProbes(self.problem, self.count, self._seed, self.controlled)
-        fewer._used = min(self.count, max(1, _SAMPLE_ENTRIES // self.problem.y.size))
+        # Few colours that cover every cell. A subset of the cells would put several per cent of noise in
+        # the slopes, and so in the standard errors.
+        affordable = min(max(1, _SAMPLE_ENTRIES // self.problem.y.size), self.count)
+        colours = 2 ** int(np.log2(affordable))
+        fewer = ColouredProbes(self.problem, colours, self._seed, self.controlled, self._probed)
         fewer._repeated = 0
         return fewer
 
     def pairs(self, filtered: Filter, projection: Projection) -> Iterator[Pair]:
-        return self._drawn(filtered, projection, self._used, draw=0)
+        return self._drawn(filtered, projection, self.count, draw=0)
 
     def repeats(self, filtered: Filter, projection: Projection) -> Iterator[Pair]:
         return self._drawn(filtered, projection, self._repeated, draw=1)
@@ -198,11 +213,9 @@ class ColouredProbes(Probes):
             return
         (n, periods), units = self.problem.shape, self._unit_colours.astype(np.int16)[:, None]
         turns = np.resize(np.random.default_rng([self._seed, 3]).permutation(self.count), periods)
-        rng = np.random.default_rng([self._seed, 4, draw])
-        # A sample of the colours stands for all of them.
-        size = np.float32((self.count / self._used) ** 0.5)
+        rng = np.random.default_rng([self._seed, 4, draw, self._stream])
         colours = (units + turns.astype(np.int16)) % np.int16(self.count)
-        for block in self._spread(signs(rng, n, periods) * size, colours, count):
+        for block in self._spread(signs(rng, n, periods), colours, count):
             yield self._difference(filtered, projection, block)
         if self._carries_means:
-            yield from map(self._means, self._spread(signs(rng, n, 1) * size, units, count))
+            yield from map(self._means, self._spread(signs(rng, n, 1), units, count))

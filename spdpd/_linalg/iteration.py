@@ -16,7 +16,7 @@ _SLOWEST_RATE = 0.98
 # Slower rates count as this one, so that a count of steps stays finite.
 _MOST_RATE = 0.999
 # The finest tolerance that single precision meets, with its rounding over many steps.
-_SINGLE_TOLERANCE = 1e-5
+SINGLE_TOLERANCE = 1e-5
 # About this many rows are a sample that says when to look at them all.
 _SAMPLED_ROWS = 2000
 # Convergence is tested from a little before it is due: this share of the steps, less a few.
@@ -36,7 +36,7 @@ def solve_steps(ellipse: Ellipse, a: float, tolerance: float) -> int:
 
 def reduced(block: Array, tolerance: float) -> tuple[Array, float]:
     """A block in the precision that a tolerance needs, and the factor that gives it back its size."""
-    dtype = np.float32 if tolerance >= _SINGLE_TOLERANCE else np.float64
+    dtype = np.float32 if tolerance >= SINGLE_TOLERANCE else np.float64
     if block.dtype == dtype:
         return np.ascontiguousarray(block), 1.0
     # Scaled, so that single precision holds data of any size. A power of two changes no rounding, so the

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import spdpd
 from spdpd import simulate
+from spdpd._irregular import estimate, probes
 from tests.models.irregular_cases import TERMS, case, start_of
 from tests.models.support import KEYS
 
@@ -62,6 +63,50 @@ def test_probed_fits_are_within_their_promise(model, terms, features):
     assert gap <= probed.numerical_error + 0.01
     assert_allclose(probed.std_errors, exact.std_errors, rtol=0.03)
     assert made.fit(logdet="chebyshev").params.equals(probed.params)
+
+
+@pytest.fixture(scope="module")
+def gapped_dynamic():
+    weights = spdpd.simulate.irregular_map(6000)
+    truth = {"x": 1, "spatial_lag": 0.4, "time_lag": 0.3, "space_time_lag": 0.1, "sigma2_effect": 1}
+    data = spdpd.simulate.panel(weights, 5, truth, seed=1)
+    data = data[np.random.default_rng(0).random(len(data)) > 0.08]
+    return spdpd.Dynamic("y ~ x", data, weights, unit="unit", time="time", unbalanced="missing")
+
+
+def test_the_solves_on_probes_leave_no_bias(gapped_dynamic, monkeypatch):
+    # Both fits have the same probes, so a few show what the solves change.
+    monkeypatch.setattr(estimate, "_MOST_COLOURS", 16)
+    monkeypatch.setattr(probes, "_SLOPE_TOLERANCE", 1.0)
+    monkeypatch.setattr(estimate, "_AIM", np.inf)
+    with pytest.warns(spdpd.AccuracyWarning):
+        fit = gapped_dynamic.fit()
+    monkeypatch.setattr(probes, "_SOLVE_BIAS", 0)
+    with pytest.warns(spdpd.AccuracyWarning):
+        tight = gapped_dynamic.fit()
+    assert ((fit.params - tight.params) / tight.std_errors).abs().max() < 0.007
+
+
+def test_a_few_probes_give_the_slopes_of_the_standard_errors(gapped_dynamic, monkeypatch):
+    monkeypatch.setattr(estimate, "_MOST_COLOURS", 32)
+    monkeypatch.setattr(estimate, "_AIM", np.inf)
+    with pytest.warns(spdpd.AccuracyWarning):
+        fit = gapped_dynamic.fit()
+    monkeypatch.setattr(probes, "_SAMPLE_ENTRIES", 8 * 30_000)
+    with pytest.warns(spdpd.AccuracyWarning):
+        few = gapped_dynamic.fit()
+    assert_allclose(few.std_errors, fit.std_errors, rtol=0.015)
+
+
+def test_further_probes_are_pooled_with_the_first(monkeypatch):
+    made, _, _ = case("FixedEffects", "lag", "missing", n=500, periods=6, share=0.03)
+    exact = made.fit(logdet="exact")
+    monkeypatch.setattr(estimate, "_COLOURS_FOR_ALL", 0)
+    fits = [made.fit(logdet="chebyshev", seed=seed) for seed in range(6)]
+    gaps = [(fit.params - exact.params)["spatial_lag"] / exact.std_errors["spatial_lag"] for fit in fits]
+    assert all(0 < fit.numerical_error <= 0.05 for fit in fits)
+    # The stated error is three standard deviations.
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.05 / 2
 
 
 SMALL = simulate.irregular_map(30)
