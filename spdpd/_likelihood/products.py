@@ -86,7 +86,7 @@ class CrossProducts:
         """The products over these periods and those that follow."""
         periods = self.periods + later.periods
         # The deviations from the joint mean add the gap between the two means (Chan, Golub and LeVeque 1979).
-        gap = later.means - self.means
+        gap = np.subtract(later.means, self.means, out=aligned(self.means.T.shape, float).T)
         between = _triangle(gap) * (self.periods * later.periods / periods) ** 0.5
         means = np.multiply(gap, later.periods / periods, out=gap)
         means += self.means
