@@ -178,7 +178,7 @@ def section(units: int = UNITS, periods: int = PERIODS) -> str:
         f"takes {1e9 * one.work / (units * periods):.0f} ns of processor time for each row, and the client "
         f"{1e6 * one.serial / units:.1f} µs for each unit while the worker waits. With two, making the model "
         f"takes {two.first_pass:.1f} s of the fit, and the summary a further {two.summary:.1f} s. "
-        f"{periods / few:.0f} times the periods take {two.worker / shorter.worker:.2f} times the memory in a "
+        f"The peak at {periods} periods is {two.worker / shorter.worker:.2f} times that at {few} in a "
         f"worker, and {two.client / shorter.client:.2f} times in the client. "
         f"`spatial_lag` is {lag['estimate']:.5f} ({lag['std_error']:.5f}) for a true {LAG}; the estimates on "
         f"one worker and on two are {same}."
