@@ -2,7 +2,7 @@
 import numpy as np
 
 from columns cimport collect_addresses
-from common cimport add_scaled, combine, hot, index_t, inlined, offset_t, prefetch, real
+from common cimport add_scaled, combine, combine_lanes, hot, index_t, inlined, offset_t, prefetch, real
 from cython.parallel cimport prange
 from libc.string cimport memset
 
@@ -14,12 +14,18 @@ cdef enum:
     MARGIN = 512    # rows: twice the window within which the numbering sorts them by length
 
 
+cdef struct Rows:
+    offset_t first, last
+    offset_t ahead      # how far beyond a row its farthest neighbours are fetched
+
+
 cdef inline inlined multiply_run(
-    const index_t* indptr, const index_t* indices, const real* data, const real* x, real* out,
-    offset_t width, real scale, real shift, real keep, const real* extra, real weight,
-    offset_t first, offset_t last, offset_t ahead, double* dots,
+    int head, int tail, offset_t width, const index_t* indptr, const index_t* indices, const real* data,
+    const real* x, real* out, real scale, real shift, real keep, const real* extra, real weight, Rows rows,
+    double* dots,
 ) noexcept nogil:
-    cdef offset_t row, at, lane, lanes
+    # head and tail are the constant lanes that cover a row, or zero if those are chosen for each row.
+    cdef offset_t row, at, lane, lanes, first = rows.first, last = rows.last, ahead = rows.ahead
     cdef real cross[16]
     cdef real square[16]
     for row in range(first, last):
@@ -29,10 +35,16 @@ cdef inline inlined multiply_run(
         prefetch(out + (row + RUN) * width)
         if weight != 0:
             prefetch(extra + row * width)
-        combine(
-            out + row * width, keep, scale, data + indptr[row], 1, indices + indptr[row],
-            indptr[row + 1] - indptr[row], x, width,
-        )
+        if head:
+            combine_lanes(
+                head, tail, width - tail, out + row * width, keep, scale, data + indptr[row], 1,
+                indices + indptr[row], indptr[row + 1] - indptr[row], x, width,
+            )
+        else:
+            combine(
+                out + row * width, keep, scale, data + indptr[row], 1, indices + indptr[row],
+                indptr[row + 1] - indptr[row], x, width,
+            )
     if shift != 0:
         for at in range(first * width, last * width):
             out[at] += shift * x[at]
@@ -60,6 +72,7 @@ cdef hot multiply_rows(
     offset_t first, offset_t end, double* dots,
 ) noexcept nogil:
     cdef offset_t last, farthest, ahead = 0
+    cdef Rows rows
     while first < end:
         last = min(first + RUN, end)
         # The farthest neighbours are those that no earlier row has brought into the cache. They keep a
@@ -67,23 +80,31 @@ cdef hot multiply_rows(
         farthest = indices[indptr[last] - 1] - last if indptr[last] else 0
         if not farthest + MARGIN // 2 < ahead < farthest + 4 * MARGIN:
             ahead = farthest + MARGIN
-        # The widths of blocks of probes, and of blocks of periods, get loops of their own.
+        rows = Rows(first, last, ahead)
+        # The usual widths of blocks of probes and of periods get loops of their own.
         if width == 16:
             multiply_run(
-                indptr, indices, data, x, out, 16, scale, shift, keep, extra, weight, first, last, ahead, dots
+                16, 0, 16, indptr, indices, data, x, out, scale, shift, keep, extra, weight, rows, dots
             )
         elif width == 8:
             multiply_run(
-                indptr, indices, data, x, out, 8, scale, shift, keep, extra, weight, first, last, ahead, dots
+                8, 0, 8, indptr, indices, data, x, out, scale, shift, keep, extra, weight, rows, dots
             )
         elif width == 4:
             multiply_run(
-                indptr, indices, data, x, out, 4, scale, shift, keep, extra, weight, first, last, ahead, dots
+                4, 0, 4, indptr, indices, data, x, out, scale, shift, keep, extra, weight, rows, dots
+            )
+        elif 4 < width < 8:
+            multiply_run(
+                4, 4, width, indptr, indices, data, x, out, scale, shift, keep, extra, weight, rows, dots
+            )
+        elif 8 < width <= 12:
+            multiply_run(
+                8, 4, width, indptr, indices, data, x, out, scale, shift, keep, extra, weight, rows, dots
             )
         else:
             multiply_run(
-                indptr, indices, data, x, out, width, scale, shift, keep, extra, weight, first, last, ahead,
-                dots,
+                0, 0, width, indptr, indices, data, x, out, scale, shift, keep, extra, weight, rows, dots
             )
         first = last
 
