@@ -9,6 +9,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from spdpd._inference.explained import within_from, within_task
 from spdpd._inference.forms import Scores
 from spdpd._inference.scores import expected_lag, level_of, score_parts, static_scores
 from spdpd._likelihood.blocks import BlockedDesign, merge, on_means
@@ -18,7 +19,6 @@ from spdpd._likelihood.weighted import WeightedProducts
 from spdpd._linalg.operators import Kronecker, Operator, Projection, apply, invert
 from spdpd._linalg.traces import Tracer
 from spdpd._panel.unheld import needs_memory
-from spdpd._results.blocked import within_from, within_task
 from spdpd._structure.names import Values
 from spdpd._structure.periods import PeriodEffects
 from spdpd._structure.structure import Structure

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from spdpd._inference.explained import within_task
 from spdpd._inference.martingale import terms_task
 from spdpd._inference.summed import powers_task
 from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._likelihood.design import Design
-from spdpd._results.blocked import within_task
 from spdpd._structure.names import Values
 from spdpd._structure.structure import Structure
 

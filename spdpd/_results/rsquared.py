@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdpd._inference.explained import reduced_form, within_from, within_task
 from spdpd._likelihood.blocks import BlockedDesign
 from spdpd._linalg.blocks import inner
 from spdpd._linalg.operators import EXACTLY
-from spdpd._results.blocked import reduced_form, within_from, within_task
 from spdpd._results.fitted import Fitted
 from spdpd._results.prediction import cells_of, spread, systematic_part
 from spdpd._structure.periods import PeriodEffects
