@@ -11,7 +11,7 @@ from spdpd._inference.cautions import NO_ROOT, boundary_note
 from spdpd._inference.estimates import Estimates, Settings
 from spdpd._inference.roots import reaching_slopes
 from spdpd._irregular.equations import Equations, Model, Root
-from spdpd._irregular.likelihood import log_jacobian, log_likelihood
+from spdpd._irregular.likelihood import jacobian_gain, log_jacobian, log_likelihood
 from spdpd._irregular.meats import Meat, Scores
 from spdpd._irregular.probes import LARGE_MAP_COLOURS, ColouredProbes, FewDirections, Probes, UnitVectors
 from spdpd._irregular.problem import SHRINKAGE, Problem
@@ -45,6 +45,9 @@ _FULLEST_PASSES = 1.5
 _EXACT_STEP, _CLOSE_STEP, _PROBED_STEP, _SAMPLE_STEP = 1e-7, 0.01, 2.0, 3.0
 # In standard errors, for the slopes of the model.
 _SLOPE_STEP = 1e-3
+_ROUGH_LIKELIHOOD = Note(
+    "The log-likelihood, AIC and BIC may be several points off. Compare models with lr_test or wald_test."
+)
 
 
 @dataclass(frozen=True)
@@ -278,6 +281,9 @@ def _notes(equations: Equations, root: Root, error: float) -> list[Note]:
                     "sigma2_effect" if name == SHRINKAGE else name, equations.named(root.point)[name]
                 )
             )
+    problem = equations.problem
+    if not (problem.dynamic or problem.heteroskedastic) and (error or not problem.has_potential):
+        notes.append(_ROUGH_LIKELIHOOD)
     if error > PROMISE:
         message = (
             f"Random probes may have moved the estimates by {error:.2g} standard errors. "
@@ -342,3 +348,17 @@ def value_at(equations: Equations, params: Values, settings: Settings) -> float:
     residual = regression.triangle @ [*(-params[name] for name in problem.x), *regression.combination(point)]
     rank, jacobian = regression.projection.rank, log_jacobian(equations, point, probes, np.zeros(len(point)))
     return log_likelihood(equations, rank, float(residual @ residual), params["sigma2"], jacobian)
+
+
+def likelihood_ratio(equations: Equations, restricted: Values, general: Values, settings: Settings) -> float:
+    """Twice the integral of the equations from the estimates of a nested model to their own.
+
+    The two log-likelihoods are integrals from zero. Their difference would keep the probes' noise on
+    those long ways and, where the equations are no gradient, the gap between the ways.
+    """
+    problem, probes = equations.problem, first_probes(equations, settings)
+    start = coordinates(problem, dict.fromkeys(general, 0.0) | dict(restricted))
+    end = coordinates(problem, general)
+    rank = equations.regression(end).projection.rank
+    gain = jacobian_gain(equations, start, end, probes) if problem.names else 0.0
+    return float(rank * np.log(restricted["sigma2"] / general["sigma2"]) + 2 * gain)

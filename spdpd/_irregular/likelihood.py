@@ -48,6 +48,14 @@ def log_jacobian(equations: Equations, point: Array, probes: Probes, offsets: Ar
     return total
 
 
+def jacobian_gain(equations: Equations, start: Array, end: Array, probes: Probes) -> float:
+    """What the Jacobian gains along the straight way between two points."""
+    places, weights = np.polynomial.legendre.leggauss(_PROBED_POINTS)
+    points = start + np.outer((places + 1) / 2, end - start)
+    traces = np.array([equations.model(point, probes).traces.values for point in points])
+    return -float(weights @ traces @ (end - start)) / 2
+
+
 def log_likelihood(equations: Equations, rank: int, squares: float, sigma2: float, jacobian: float) -> float:
     """Of ``rank`` innovations whose squares sum to ``squares``."""
     problem = equations.problem

@@ -57,6 +57,11 @@ class Problem:
         return [*names, SHRINKAGE] if self.random_effects else names
 
     @property
+    def has_potential(self) -> bool:
+        """Whether a static model's equations are a gradient. The lag's trace moves with any filter."""
+        return not (self.lag_terms and self.filter_names)
+
+    @property
     def names(self) -> list[str]:
         """The coordinates that are solved for."""
         return [*self.lag_terms, *self.filter_names]

@@ -11,6 +11,8 @@ import numpy as np
 from spdpd._inference import impacts
 from spdpd._irregular.cells import Cells
 from spdpd._irregular.effects import FurtherEffects
+from spdpd._irregular.equations import Equations
+from spdpd._irregular.estimate import likelihood_ratio
 from spdpd._linalg.space import Space
 from spdpd._panel.sample import MAIN
 from spdpd._results.fitted import Fitted
@@ -49,6 +51,14 @@ class IrregularFit(Fitted):
 
     def residuals(self) -> Array:
         return self.found_residuals.copy()
+
+    def likelihood_ratio(self, restricted: Fitted, params: Values) -> float | None:
+        """Against a nested fit with these parameters; None if their log-likelihoods give it exactly."""
+        problem = self.cells.problem(self.structure, heteroskedastic=False)
+        exact = not (self.estimates.numerical_error or restricted.estimates.numerical_error)
+        if exact and problem.has_potential:
+            return None
+        return likelihood_ratio(Equations(problem, self.settings), params, self.params, self.settings)
 
     def further_effects(self, cells: Cells, places: Array) -> Array | float:
         if not cells.absorbed:

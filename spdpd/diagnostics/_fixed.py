@@ -23,7 +23,7 @@ from spdpd._errors import DataError
 from spdpd._inference.hypotheses import TestResult
 from spdpd._inference.pooling import identified_regressors
 from spdpd._irregular.equations import Equations
-from spdpd._irregular.estimate import coordinates, value_at
+from spdpd._irregular.estimate import coordinates, likelihood_ratio, value_at
 from spdpd._irregular.regression import Regression, with_numbers
 from spdpd._results.fitted import Fitted
 from spdpd._results.irregular import IrregularFit
@@ -48,6 +48,10 @@ class Profile(ABC):
     @abstractmethod
     def value(self, params: Values) -> float:
         """The log-likelihood."""
+
+    def gain(self, start: Values, end: Values) -> float:
+        """The rise of the log-likelihood between two results of `best`."""
+        return self.value(end) - self.value(start)
 
 
 class _RegularProfile(Profile):
@@ -85,6 +89,11 @@ class _IrregularProfile(Profile):
 
     def value(self, params: Values) -> float:
         return value_at(self._equations, params, self._settings)
+
+    def gain(self, start: Values, end: Values) -> float:
+        if self._problem.has_potential:
+            return super().gain(start, end)
+        return likelihood_ratio(self._equations, start, end, self._settings) / 2
 
 
 def _profile(fitted: Fitted) -> Profile:
@@ -127,6 +136,6 @@ def effects_f_test(small: Fitted, large: Fitted, name: str, null: str) -> TestRe
     if df <= 0:
         raise DataError("The regressors or absorb already hold these effects, so there is nothing to test.")
     common = general.best(restricted.peak)
-    gain = max(general.value(general.best(general.peak)) - general.value(common), 0.0)
+    gain = max(general.gain(common, general.best(general.peak)), 0.0)
     ratio = restricted.peak["sigma2"] * restricted.rank / (common["sigma2"] * general.rank)
     return f_test(name, null, log(ratio) + 2 * gain / general.rank, df, residual)

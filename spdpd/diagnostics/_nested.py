@@ -11,6 +11,7 @@ from spdpd._inference.hypotheses import TestResult, chi_squared
 from spdpd._progress import clocked
 from spdpd._results.base import Results
 from spdpd._results.fitted import Fitted
+from spdpd._results.irregular import IrregularFit
 from spdpd._structure.names import SPATIAL
 from spdpd.diagnostics import _nesting as nesting
 from spdpd.diagnostics._checks import Pair, any_fit
@@ -32,8 +33,13 @@ def _twice_the_gain(small: Fitted, large: Fitted) -> float:
 def _statistic(small: Fitted, large: Fitted, added: list[str]) -> float:
     """Twice the difference of the log-likelihoods, freed of what estimating the effects does to it."""
     statistic, structure = _twice_the_gain(small, large), large.structure
-    if not large.regular:
-        return statistic
+    if isinstance(large, IrregularFit):
+        params = dict(small.params)
+        if "spatial_error" in params and "spatial_error" not in large.params:
+            # The common factor: the error model is a Durbin model with that lag.
+            params["spatial_lag"] = params.pop("spatial_error")
+        integral = large.likelihood_ratio(small, params)
+        return statistic if integral is None else integral
     # The direct likelihood counts T cross sections, where the unit effects leave T - 1.
     statistic *= structure.units.rank(large.periods) / structure.units.cross_sections(large.periods)
     if large.model == "Dynamic":
@@ -101,7 +107,8 @@ def lr_test(restricted: Results, general: Results) -> TestResult:
 
     Where the restriction puts variances at zero, the p-value is from the mixture of chi-squared distributions
     that holds on that boundary (Self and Liang 1987). Under the direct approach and with period dummies,
-    the statistic is that of the models with those effects transformed away.
+    the statistic is that of the models with those effects transformed away. Where the log-likelihoods of
+    irregular panels are rough, it is the integral of the equations between the two estimates.
 
     The restricted model may also be the error model, against a Durbin model with the same weights (the
     common-factor restriction), or have fewer fixed effects. For fixed effects the p-value is from F, as

@@ -174,6 +174,24 @@ def test_lr_test_agrees_with_wald_where_the_observations_are_the_same():
     assert lr_test(fixed(unbalanced="absent", lag=False), fixed(unbalanced="absent")).df == 1
 
 
+@pytest.mark.parametrize(("units", "logdet"), [(250, "exact"), (1200, "auto")])
+@pytest.mark.parametrize("seed", [0, 3])
+def test_lr_test_of_an_error_beside_a_lag_does_not_rest_on_rough_likelihoods(units, logdet, seed):
+    weights = simulate.irregular_map(units)
+    truth = {"x": 1, "spatial_lag": 0.5, "sigma2_effect": 1}
+    data = simulate.panel(weights, 5, truth, missing=0.06, seed=seed)
+    small, large = (
+        spdpd.FixedEffects(
+            "y ~ x", data, weights, unit="unit", time="time", unbalanced="missing", error=error
+        ).fit(logdet=logdet)
+        for error in (False, True)
+    )
+    wald = large.wald_test("spatial_error = 0").stat
+    assert lr_test(small, large).stat == pytest.approx(wald, rel=0.2, abs=0.05)
+    assert any("AIC and BIC may be several points off" in note for note in large.notes)
+    assert any("several points off" in note for note in small.notes) == (logdet == "auto")
+
+
 @pytest.mark.parametrize(
     ("small", "large", "message"),
     [
