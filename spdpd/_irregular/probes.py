@@ -109,10 +109,10 @@ class Probes(ABC):
         """Blocks with a probe for each of the first colours. Both arrays broadcast to the cells."""
         shape, present = self.problem.shape, self.problem.present
         for chosen in _columns(count, block_width(self.problem)):
-            cells = np.flatnonzero((colours >= chosen[0]) & (colours <= chosen[-1]) & present)
-            unit, period = np.divmod(cells, shape[1])
-            places = np.broadcast_to(colours, shape)[unit, period] - chosen[0]
-            yield SpreadBlock(shape, len(chosen), cells, places, np.broadcast_to(values, shape)[unit, period])
+            taken = (colours >= chosen[0]) & (colours <= chosen[-1]) & present
+            cells = np.flatnonzero(taken).astype(np.int32)
+            places = np.broadcast_to(colours, shape)[taken] - int(chosen[0])
+            yield SpreadBlock(shape, len(chosen), cells, places, np.broadcast_to(values, shape)[taken])
 
 
 def _columns(count: int, width: int) -> Iterator[Array]:

@@ -23,6 +23,8 @@ _RIDGE = 1e-11
 # A pivot below the first is the ridge alone, and one above the second is real. Between them, a ridge this
 # many times larger tells: only the pivots of dependent columns grow with it.
 _SURELY_DEPENDENT, _SURELY_REAL, _LARGER_RIDGE = 1e-9, 1e-4, 100.0
+# Probes that hold more than this share of the cells are multiplied whole, which copies no rows of D.
+_SPARSE_PROBES = 0.25
 # The pairs of entries that are looked up at once for the diagonal.
 _PAIRS_AT_ONCE = 2_000_000
 
@@ -155,18 +157,25 @@ class SparseProjection(Projection):
     def removed(self, probes: SpreadBlock) -> Array:
         if self._filter.ratio:
             return super().removed(probes)
-        rows, count = self._columns[probes.cells], self._columns.shape[1]
-        lengths = np.diff(rows.indptr)
-        places = rows.indices.astype(np.int64) * probes.width + np.repeat(probes.places, lengths)
-        products = np.bincount(places, rows.data * np.repeat(probes.values, lengths), count * probes.width)
         scales = self._scales[:, None]
-        right = scales * products.reshape(count, probes.width)
+        right = scales * self._correlate(probes)
         found = self._factor.solve(right)
         if probes.values.dtype == float:
             # What the ridge left of the right-hand side.
             found += self._factor.solve(_RIDGE * found)
             return (self._columns @ (scales * found)).reshape(*probes.shape, -1)
         return (self._single @ (scales * found).astype(np.float32)).reshape(*probes.shape, -1)
+
+    def _correlate(self, probes: SpreadBlock) -> Array:
+        """The products of the columns with the probes."""
+        cells, count = self._columns.shape
+        if len(probes.cells) > _SPARSE_PROBES * cells:
+            return self._columns.T @ probes.dense().reshape(cells, -1)
+        rows = self._columns[probes.cells]
+        lengths = np.diff(rows.indptr)
+        places = rows.indices.astype(np.int64) * probes.width + np.repeat(probes.places, lengths)
+        products = np.bincount(places, rows.data * np.repeat(probes.values, lengths), count * probes.width)
+        return products.reshape(count, probes.width)
 
     @cached_property
     def _single(self) -> csr_array:

@@ -70,6 +70,13 @@ def colours_of(spaces: Sequence[Space], count: int) -> Array:
     return first.cached(("colours", *others, count), colour)
 
 
+def batch_colours(spaces: Sequence[Space]) -> Array:
+    """A colour for each probe of a batch: those that `Colouring.fine` starts with, the first cut in two."""
+    colours = colours_of(spaces, BATCH - 1).copy()
+    colours[np.flatnonzero(colours == 0)[::2]] = BATCH - 1
+    return colours
+
+
 class Colouring:
     """Probes whose ``z z'`` add up to the identity, but for entries between far-apart units.
 

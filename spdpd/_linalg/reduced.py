@@ -12,12 +12,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from spdpd._linalg.conjugate import conjugate_gradients
+from spdpd._linalg.conjugate import MANY_UNITS, conjugate_gradients
 from spdpd._linalg.polynomials import Monomial, Polynomial, turned
 from spdpd._types import Array
 
-# Columns are multiplied this many at a time, which bounds the memory.
-_WIDTH = 4
+# Columns are multiplied this many at a time, or on the largest maps that many, which bounds the memory.
+_WIDTH, _NARROW = 8, 4
 # Rows are cast to double precision this many at a time, which stay in the cache.
 _ROWS = 4096
 # A direction of the basis whose squared length is below this share of its parts' is rounding.
@@ -51,12 +51,13 @@ class Columns:
 
 def _products(left: Sequence[Columns], right: Columns, monomials: Sequence[Monomial]) -> list[Array]:
     """``left' M right`` for each monomial M, with the left parts one below the other."""
-    found = []
-    for first in range(0, right.count, _WIDTH):
-        block = np.ascontiguousarray(right.block[:, first : first + _WIDTH], dtype=float)
+    found, large = [], len(right.block) > MANY_UNITS
+    width = _NARROW if large else _WIDTH
+    for first in range(0, right.count, width):
+        block = np.ascontiguousarray(right.block[:, first : first + width], dtype=float)
         images = (Polynomial({monomial: 1.0}).apply(block) for monomial in monomials)
-        # The images of a single column share one pass over the basis.
-        blocks = [np.hstack(list(images))] if right.count == 1 else images
+        # The images share one pass over the basis, where there is room for them all.
+        blocks = images if large and right.count > 1 else [np.hstack(list(images))]
         products = np.hstack([np.vstack([part.correlate(image) for part in left]) for image in blocks])
         found.append(np.split(products, len(monomials), axis=1))
     return [np.hstack(pieces) for pieces in zip(*found, strict=True)]

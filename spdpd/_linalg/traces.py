@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdpd._errors import AccuracyWarning, warn
-from spdpd._linalg.coloured import colours_of
+from spdpd._linalg.coloured import batch_colours
 from spdpd._linalg.deflation import Deflation
 from spdpd._linalg.dominant import dominant_directions
 from spdpd._linalg.iteration import solve_steps
@@ -56,6 +56,8 @@ _LOOSE = 2
 _HOPELESS_PROBES, _DOMINANT_TOLERANCE = 1000, 1e-6
 # A probe's relative error falls with the number of units, so from this many a few probes are a start.
 _FEW_PROBES, _FEW_PROBES_UNITS = 4, 200_000
+# Resolvents are cheap to probe, so above this many units a colouring takes longer than it saves.
+_COLOURED_RESOLVENT_UNITS = 50_000
 # Paired traces have no stopping rule, so below this many units they get several batches.
 _PAIRED_BATCHES, _PAIRED_UNITS = 4, 100_000
 # Separate streams of one seed keep the probes of traces and of diagonals independent.
@@ -271,14 +273,15 @@ class Tracer:
                 return None
             count = BATCH if missing > _FEW_PROBES else _FEW_PROBES
 
-    def _colours(self) -> Array | None:
+    def _colours(self, operators: Sequence[Operator]) -> Array | None:
         """Where it pays to colour the map. A trace's noise comes mostly from close units on one probe."""
-        if self.size > _FEW_PROBES_UNITS or not self.spaces or any(s.dense is not None for s in self.spaces):
+        most = _COLOURED_RESOLVENT_UNITS if closed_form(operators) else _FEW_PROBES_UNITS
+        if self.size > most or not self.spaces or any(space.dense is not None for space in self.spaces):
             return None
-        return colours_of(self.spaces, BATCH)
+        return batch_colours(self.spaces)
 
     def _random_pairs(self, operators: Sequence[Operator], rng: np.random.Generator, count: int) -> Array:
-        colours = self._colours()
+        colours = self._colours(operators)
         probing = Probing(operators, self.size, self.spread, colours)
         steps = max(map(_probe_steps, _spatial_elements(operators)), default=0)
         tolerance, searched = _PROBE_TOLERANCE, False
