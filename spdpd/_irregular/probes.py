@@ -37,8 +37,9 @@ _SLOPE_TOLERANCE = 3e-4
 # Colours are probed again with other signs to tell the noise: this many, or as many as hold that many cells
 # in all, since on a small map the noise comes from a few colours.
 _REPEATED, _REPEATED_ENTRIES = 12, 400_000
-# Colouring takes time in proportion to the colours. A large map gets at most so many, each split at random.
-LARGE_MAP_COLOURS, _SMALL_MAP = 32, 1000
+# Colouring takes time in proportion to the units times the colours. Past this product, which takes a second
+# or two, a map gets at most so many, each split at random.
+_COLOURING_WORK, LARGE_MAP_COLOURS = 1e7, 32
 # A rough pass looks at this many cells in all, over its probes, or at one colour if that is more.
 _SAMPLE_ENTRIES = 1_200_000
 
@@ -177,7 +178,7 @@ class ColouredProbes(Probes):
     @cached_property
     def _unit_colours(self) -> Array:
         home = self.problem.home
-        count = self.count if home.n <= _SMALL_MAP else gcd(self.count)
+        count = self.count if home.n * self.count <= _COLOURING_WORK else gcd(self.count, LARGE_MAP_COLOURS)
 
         splits = np.random.default_rng([self._seed, 7]).integers(self.count // count, size=home.n)
         return colours_of([home], count) + count * splits

@@ -276,7 +276,10 @@ class Tracer:
     def _colours(self, operators: Sequence[Operator]) -> Array | None:
         """Where it pays to colour the map. A trace's noise comes mostly from close units on one probe."""
         most = _COLOURED_RESOLVENT_UNITS if closed_form(operators) else _FEW_PROBES_UNITS
-        if self.size > most or not self.spaces or any(space.dense is not None for space in self.spaces):
+        if self.size > most or not self.spaces:
+            return None
+        # With fewer colours than neighbours, some colours crowd together, which adds noise.
+        if any(space.n_links >= BATCH * self.size for space in self.spaces):
             return None
         return batch_colours(self.spaces)
 

@@ -195,6 +195,13 @@ def test_coloured_probes_are_fewer_and_as_accurate(kind, widths, monkeypatch):
     assert coloured < sum(widths)
 
 
+def test_groups_that_outnumber_the_colours_get_plain_probes():
+    space = space_of(sparse.kron(sparse.eye_array(350), np.ones((30, 30))))
+    operators = [(Spatial("lag", space), Spatial("filter", space, 0.2))]
+    with_map, without = (Tracer(space.n, exact=False, spaces=spaces) for spaces in ([space], []))
+    assert with_map.pairs(operators) == without.pairs(operators)
+
+
 def test_beside_a_bound_the_leading_directions_are_taken_exactly(widths, monkeypatch):
     space = make("contiguity", 1500)
     element, dense = Spatial("resolvent", space, 0.95), resolvent(space, 0.95)
