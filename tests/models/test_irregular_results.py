@@ -174,6 +174,20 @@ def test_lr_test_agrees_with_wald_where_the_observations_are_the_same():
     assert lr_test(fixed(unbalanced="absent", lag=False), fixed(unbalanced="absent")).df == 1
 
 
+@pytest.mark.parametrize(
+    ("small", "large"), [({"lag": False, "error": True}, {"durbin": True}), ({"lag": False}, {})]
+)
+def test_lr_test_of_probed_fits_is_that_of_exact_ones(small, large):
+    weights = simulate.irregular_map(300)
+    data = simulate.panel(weights, 4, {"x": 1, "spatial_error": 0.2, "sigma2_effect": 1}, seed=1)
+    options = {"unit": "unit", "time": "time", "obs_weights": "size"}
+    data["size"] = 1 + data["unit"] % 2 + data["time"] % 2
+    models = [spdpd.FixedEffects("y ~ x", data, weights, **options, **terms) for terms in (small, large)]
+    exact, probed = ([one.fit(logdet=logdet) for one in models] for logdet in ("exact", "chebyshev"))
+    assert probed[1].numerical_error > 0
+    assert lr_test(*probed).stat == pytest.approx(lr_test(*exact).stat, rel=0.03, abs=0.03)
+
+
 @pytest.mark.parametrize(("units", "logdet"), [(250, "exact"), (1200, "auto")])
 @pytest.mark.parametrize("seed", [0, 3])
 def test_lr_test_of_an_error_beside_a_lag_does_not_rest_on_rough_likelihoods(units, logdet, seed):
